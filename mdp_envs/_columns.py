@@ -107,6 +107,15 @@ class Column:
         """Objects that are equal where values are, for a batch or by default for every state."""
         return [hashable(value) for value in (self._values if batch is None else batch)]
 
+    def taken(self, states: NDArray[np.intp]) -> Self:
+        """The column of the values of these states."""
+        new = copy(self)
+        listed = isinstance(self._values, list)
+        new._values = (
+            list(map(self._values.__getitem__, states)) if listed else self._values[states]
+        )
+        return new
+
     def same_as(self, other: "Column") -> bool:
         """Whether ``other`` holds the same values."""
         # Sparse signatures are differences from the first value, so that must agree too.

@@ -240,6 +240,13 @@ class ListedObservations(Observations):
         listed._keep(space, {(): NumberColumn.of(space, rows)}, rows.shape[0], terminal)
         return listed
 
+    def _taken(self, states: States, terminal: ArrayLike) -> Self:
+        """The observations of these states, as those of the states 0, 1, 2 and so on."""
+        new = copy(self)
+        columns = {path: column.taken(states) for path, column in self._columns.items()}
+        new._keep(self._space, columns, len(states), terminal)
+        return new
+
     def _keep(
         self, space: spaces.Space[Any], columns: dict[Path, Column], size: int, terminal: Any
     ) -> None:

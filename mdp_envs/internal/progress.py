@@ -6,9 +6,12 @@ from contextlib import contextmanager
 
 @contextmanager
 def progress_bar(show: bool, title: str, total: int | None = None) -> Iterator[Callable[..., None]]:
-    """Yield ``advance(note="")``, which counts one step. Nothing is drawn unless ``show``."""
+    """Yield ``advance(note="", done=None)``, which counts one step or sets the count.
+
+    Nothing is drawn unless ``show``.
+    """
     if not show:
-        yield lambda note="": None
+        yield lambda note="", done=None: None
         return
     from rich import progress
     from rich.console import Console
@@ -22,4 +25,6 @@ def progress_bar(show: bool, title: str, total: int | None = None) -> Iterator[C
     )
     with progress.Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
         task = bar.add_task(title, total=total, note="")
-        yield lambda note="": bar.update(task, advance=1, note=note)
+        yield lambda note="", done=None: bar.update(
+            task, advance=int(done is None), completed=done, note=note
+        )

@@ -49,15 +49,14 @@ def signature_of(idle: Attributes | None, env: Any) -> bytes | None:
 
 
 def _after_reset(env: Any, function: Callable[[], Any]) -> Any:
-    from mdp_envs.tabulation.draws.patches import patched
-    from mdp_envs.tabulation.draws.run import Run
+    from mdp_envs.execution.draws.patches import patched
+    from mdp_envs.execution.run import Run
     from mdp_envs.tabulation.program import Program
     from mdp_envs.tabulation.stack import Stack
 
     with patched() as patches:
-        program, run = Program(Stack(env, patches), patches, (), 1), Run((), 1)
-        run.real, run.seeded = {}, {}
-        run.execute(program.stack.env.reset)
+        program = Program(Stack(env, patches), patches, (), 1)
+        Run(1).execute(program.stack.env.reset)
         return function()
 
 

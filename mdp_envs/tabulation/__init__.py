@@ -5,9 +5,8 @@ from typing import Any
 
 import gymnasium as gym
 
+from mdp_envs.execution.errors import TabulationError
 from mdp_envs.internal.scalars import a_kind, read_count, read_flag
-from mdp_envs.tabulation.defaults import MAX_OUTCOMES, MAX_STATES
-from mdp_envs.tabulation.errors import TabulationError
 
 __all__ = ["TabulationError", "tabulate"]
 
@@ -16,8 +15,8 @@ def tabulate(
     env: gym.Env[Any, Any] | str,
     *,
     ignore: Iterable[str] = (),
-    max_states: int = MAX_STATES,
-    max_outcomes: int = MAX_OUTCOMES,
+    max_states: int | None = None,
+    max_outcomes: int | None = None,
     progress: bool = False,
 ) -> gym.Env[Any, Any]:
     """The exact model of an environment, as a `TabularEnv` with the same spaces and law.
@@ -62,8 +61,8 @@ def tabulate(
         raise TypeError(f"ignore is {ignore!r}. Give a list of the names of attributes.")
     options = (
         names,
-        read_count(max_states, "max_states"),
-        read_count(max_outcomes, "max_outcomes"),
+        None if max_states is None else read_count(max_states, "max_states"),
+        None if max_outcomes is None else read_count(max_outcomes, "max_outcomes"),
         read_flag(progress, "progress"),
     )
     if isinstance(env, str):

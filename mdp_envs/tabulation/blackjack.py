@@ -4,13 +4,18 @@ import sys
 from copy import copy
 from typing import Any
 
+import numpy as np
+
+from mdp_envs.execution.draws.patches import Patches
+from mdp_envs.execution.draws.samplers import weighted
+from mdp_envs.execution.errors import TabulationError
+from mdp_envs.execution.run import current
+from mdp_envs.execution.tracing.numbers import plain
+from mdp_envs.execution.variables import MISSING, put
 from mdp_envs.models.blackjack import Blackjack, Hand
-from mdp_envs.tabulation.draws.patches import Patches
-from mdp_envs.tabulation.draws.run import current
-from mdp_envs.tabulation.draws.samplers import weighted
-from mdp_envs.tabulation.variables import MISSING, put
 
 _MODULE = "gymnasium.envs.toy_text.blackjack"
+_GAMES = 300
 
 
 def hide_the_dealers_card(env: Any, patches: Patches) -> None:
@@ -31,36 +36,40 @@ def hide_the_dealers_card(env: Any, patches: Patches) -> None:
 
 
 class _Table:
-    """Draws from the rules. In a real episode it plays Gymnasium's code, which checks them."""
+    """Draws from the rules, which are first checked against games of Gymnasium's code."""
 
     def __init__(self, env: Any, module: Any) -> None:
-        self._env, self._real, self._is_natural = env, copy(env), module.is_natural
-        self._rules = Blackjack(env.natural, env.sab, module.deck)
+        self._env, self._rules = env, Blackjack(env.natural, env.sab, module.deck)
         self._deals = self._rules.deals()
+        self._check(copy(env), module.is_natural)
 
     def reset(self, **_: Any) -> tuple[Any, dict[str, Any]]:
-        if current().real is None:
-            self._env._hand = _draw(self._deals)
-        else:
-            self._real.np_random, self._real.render_mode = self._env.np_random, None
-            self._follow(self._real.reset()[0])
+        self._env._hand = _draw(self._deals)
         return self._get_obs(), {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        if current().real is None:
-            law = self._rules.outcomes(Hand(*self._env._hand), bool(action))
-            self._env._hand, reward, over = _draw(law)
-        else:
-            observation, reward, over, *_ = self._real.step(action)
-            self._follow(observation)
+        law = self._rules.outcomes(Hand(*map(plain, self._env._hand)), bool(action))
+        self._env._hand, reward, over = _draw(law)
         return self._get_obs(), reward, over, False, {}
 
     def _get_obs(self) -> tuple[int, ...]:
         return tuple(self._env._hand)[:3]
 
-    def _follow(self, observation: tuple[int, int, int]) -> None:
-        self._env._hand = Hand(*observation, self._is_natural(self._real.player))
+    def _check(self, real: Any, is_natural: Any) -> None:
+        real.np_random, real.render_mode = np.random.default_rng(0), None
+        for game in range(_GAMES):
+            hand, over = Hand(*real.reset()[0], is_natural(real.player)), False
+            while not over:
+                hits = hand[0] < 12 + game % 10
+                law = self._rules.outcomes(hand, hits)
+                observation, reward, over, *_ = real.step(int(hits))
+                hand = Hand(*observation, is_natural(real.player))
+                if (hand, reward, over) not in law:
+                    raise TabulationError(
+                        f"This version of Gymnasium's Blackjack gave {observation} and the reward "
+                        f"{reward}, which the known rules do not. Use another version."
+                    )
 
 
 def _draw(law: dict[Any, float]) -> Any:
-    return list(law)[weighted(list(law.values()))]
+    return list(law)[weighted(list(law.values())) if current().real is None else 0]

@@ -1,21 +1,31 @@
 """Running any function, such as a policy, on every outcome of its random draws."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
-from typing import Any
+from random import Random
+from typing import Any, NoReturn
+
+import numpy as np
 
 from mdp_envs._columns import hashable
-from mdp_envs.tabulation.defaults import MAX_OUTCOMES
-from mdp_envs.tabulation.draws.enumeration import Enumerator, Irreproducible
-from mdp_envs.tabulation.draws.patches import Patches, patched
-from mdp_envs.tabulation.draws.run import Revision, Run
-from mdp_envs.tabulation.draws.unknown import Converted, Needed
-from mdp_envs.tabulation.errors import TabulationError
-from mdp_envs.tabulation.state.baseline import Baseline
-from mdp_envs.tabulation.state.fields import Fields
-from mdp_envs.tabulation.state.heap import Heap
-from mdp_envs.tabulation.state.snapshots import Snapshots
+from mdp_envs.execution.draws.patches import Patches, patched
+from mdp_envs.execution.errors import TabulationError
+from mdp_envs.execution.graph.operations import Overflow
+from mdp_envs.execution.paths import Irreproducible, Leaf, Round, Vertex, insert
+from mdp_envs.execution.run import Disagreement, Forced, Restart
+from mdp_envs.execution.runner import Runner, was_raised
+from mdp_envs.execution.state.fields import Fields, Role
+from mdp_envs.execution.tracing.dead import Needed
+from mdp_envs.execution.tracing.numbers import plain
+from mdp_envs.execution.tracing.trace import Trace
+from mdp_envs.tabulation.chain import FAILED, GAVE_UP, TERMINATED, Chain
+from mdp_envs.tabulation.laws import laws_of
+from mdp_envs.tabulation.walk import likely, walk
+
+_MOST_VALUES = 100_000
+# Every path is confirmed in the first few calls, and then in one call of so many.
+_FIRST_CALLS, _CONFIRM_EVERY, _MOST_CONFIRMED = 64, 16, 200
 
 
 @contextmanager
@@ -35,75 +45,124 @@ def enumerating(function: Callable[..., Any]) -> Iterator[Callable[..., list[tup
     [(0.25, 0), (0.75, 3)]
     """
     with patched() as patches:
-        yield _Function(function, patches).outcomes
+        runner = _Function(function, patches)
+        yield runner.outcomes
+        runner.check_unseen()
 
 
-class _Function:
+class _Result(Leaf):
+    def __init__(self, ending: int, number: int, error: Exception | None, choices: Any) -> None:
+        self.ending, self.number, self.error, self.choices = ending, number, error, choices
+
+
+class _Function(Runner):
+    """The owner of a `Chain` with one call, whose result is pinned."""
+
     def __init__(self, function: Callable[..., Any], patches: Patches) -> None:
-        self._held, self._patches = [function], patches  # in a list, where it can be replaced
-        self._baseline = Baseline(Heap(self._held, patches))
-        patches.on_exit(self._baseline.restore)
-        self._snapshots = Snapshots(self._baseline, Fields())
-        self._enumerator = Enumerator(MAX_OUTCOMES)
+        self._held = [function]  # in a list, where it can be replaced
+        super().__init__(self._held, patches, Fields(first=Role.PINNED), _MOST_VALUES)
+        self._first: Any = None
+        self._calls, self._random = 0, Random(0)
 
     def outcomes(self, *arguments: Any) -> list[tuple[float, Any]]:
-        execute = partial(self._run, arguments)
+        self._arguments, self._calls = arguments, self._calls + 1
         while True:
-            with suppress(Revision):
+            with suppress(Restart):
+                first, self._first = self._first or self.begin(), None
+                self._snapshot = first
                 try:
-                    branches = self._enumerator.outcomes(execute)
-                    if execute(branches[0].run.path).result != branches[0].run.result:
-                        raise Irreproducible
+                    found = self._law()
                 except Irreproducible:
-                    raise TabulationError(
-                        "The function gave two different results with the same draws, so it has "
-                        "randomness or state that cannot be followed."
-                    ) from None
-                break
-        found: dict[Any, tuple[float, Any]] = {}
-        for mass, run, *_ in branches:
-            found[run.result] = mass + found.get(run.result, (0.0,))[0], run.details
-        return list(found.values())
+                    self._refuse()
+                except Overflow as error:
+                    self.learn(error)
+                self._first = first
+                return found
 
-    def _run(
-        self,
-        arguments: Any,
-        path: Sequence[int],
-        traced: bool = False,
-        watch: int = -1,
-        *,
-        tentative: bool = False,
-    ) -> Run:
-        run = Run(path, MAX_OUTCOMES, traced)
-        run.watch, run.describe = watch, self._snapshots.describe
-        try:
-            run.execute(self._call, run, arguments)
-        except Converted as conversion:
-            self._patches.shadow(conversion.namespace, conversion.name)
-            raise Revision from None
-        except Needed as needed:
-            raise TabulationError(min(origin.label for origin in needed.origins)) from None
-        except TabulationError:
-            if not traced:
-                self._run(arguments, run.path, traced=True)
-            raise
-        except Exception as error:
-            if run.continuous and not tentative:
-                raise TabulationError(f"A continuous draw cannot be followed: {error}") from error
-            if not tentative:
-                raise
-            run.error = error
-        finally:
-            if self._baseline.has_changed():
-                self._baseline.restore()
-        return run
+    def inputs(self, state: int, call: int) -> tuple[Vertex, dict[Any, Any]]:
+        return self._root, {}
 
-    def _call(self, run: Run, arguments: Any) -> None:
-        run.details = self._held[0](*arguments)
-        run.stage = "the result"
-        run.result = hashable(
-            run.details.tolist() if hasattr(run.details, "tolist") else run.details
+    def count_roots(self, states: Any) -> int:
+        return 1
+
+    def grouped_inputs(self, states: Any, calls: Any) -> Any:
+        return [(np.arange(len(states)), self._root, {})]
+
+    def discover(self, state: int, call: int, choices: list[int]) -> None:
+        trace, result, error = self.trace(self._snapshot, self._body, choices)
+        if trace.guesses:
+            self.fields.keep(Needed(trace.guesses[0][0].dead, None, None))
+        if error is None:
+            number = self._results.setdefault(_key(result), (len(self._results), result))[0]
+            leaf = _Result(TERMINATED, number, None, trace.taken)
+        else:
+            looped = any(type(event) is Round for event in trace.events)
+            leaf = _Result(GAVE_UP if looped and was_raised(error) else FAILED, 0, error, None)
+        if insert(self._root, trace.events, leaf, False) is leaf and error is None:
+            self._leaves.append(leaf)
+
+    def arrive(self, leaf: _Result, *_: Any) -> tuple[int, int]:
+        return -1, leaf.number
+
+    arrive_all = arrive
+
+    def _body(self, trace: Trace) -> Any:
+        result = self._held[0](*self._arguments)
+        trace.stage = "the result"
+        result = plain(result)
+        trace.close(counts=False)
+        return result
+
+    def _law(self) -> list[tuple[float, Any]]:
+        self._root = Vertex(None)
+        self._results: dict[Any, tuple[int, Any]] = {}
+        self._leaves: list[_Result] = []
+        chain = Chain(self, _MOST_VALUES)
+        for *_, leaf in chain.follow([0], [0]):
+            raise leaf.error
+        if self._calls <= _FIRST_CALLS or self._calls % _CONFIRM_EVERY == 0:
+            self._confirm()
+        results, masses = (
+            [result for _, result in self._results.values()],
+            defaultdict[int, float](float),
         )
-        hash(run.result)
-        if run.branches:
-            run.stop(Needed(run.branches[0][0], None, None))
+        call = max(k for k, parent in enumerate(chain.parent) if parent < 0)
+        if chain.loops or chain.cut or chain.errors:
+            laws = laws_of(chain, np.array([call]), False)[1]
+            outcomes = zip(laws.seen.tolist(), laws.probability.tolist(), strict=True)
+        else:  # each point comes after those that lead to it
+            reach = defaultdict[int, float](float, {call: 1.0})
+            for source, target, mass, _ in chain.moves:
+                reach[target] += reach[source] * mass
+            outcomes = ((x[2], reach[x[0]] * x[4]) for x in chain.exits if x[0] >= call)  # type: ignore[assignment]
+        for number, mass in outcomes:
+            masses[number] += mass
+        return [(mass, results[number]) for number, mass in masses.items()]
+
+    def _confirm(self) -> None:
+        keys = list(self._results)
+        with self.functions.untouched():
+            for leaf in self._leaves[:: 1 + len(self._leaves) // _MOST_CONFIRMED]:
+                plan = walk(self._root, {}, leaf.choices, likely(self._random), self._random).plan
+                run = Forced(self.limit, plan)
+                try:
+                    agrees = _key(run.execute(self._held[0], *self._arguments)) == keys[leaf.number]
+                    run.execute(run.finish)
+                except Disagreement:
+                    agrees = False
+                finally:
+                    if self.snapshots.variables or self.baseline.has_changed():
+                        self.baseline.restore()
+                if not agrees:
+                    self._refuse()
+
+    def _refuse(self) -> NoReturn:
+        self.doubt_repeatability()
+        raise TabulationError(
+            "The function gave two different results with the same draws, so it has randomness "
+            "or state that cannot be followed."
+        ) from None
+
+
+def _key(result: Any) -> Any:
+    return hashable(result.tolist() if hasattr(result, "tolist") else result)

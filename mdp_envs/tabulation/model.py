@@ -10,18 +10,21 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from mdp_envs.env import TabularEnv
+from mdp_envs.execution.state.fields import Role
 from mdp_envs.internal.access import mark_order_discovered
 from mdp_envs.internal.names import Names
+from mdp_envs.internal.rows import distinct_rows, runs
 from mdp_envs.mdp import MDP
 from mdp_envs.observations import IndexObservations, ListedObservations, Observations
-from mdp_envs.tabulation.growth import ranked_variables
-from mdp_envs.tabulation.program import CONTINUES, TRUNCATED
+from mdp_envs.tabulation.chain import CONTINUES, TRUNCATED
+from mdp_envs.tabulation.laws import Laws
 from mdp_envs.tabulation.search import Search
-from mdp_envs.tabulation.state.fields import Role
 from mdp_envs.tabulation.table import Integers, Table
 from mdp_envs.tabulation.tabulated import TabulatedEnv, Variants
+from mdp_envs.tabulation.variables import Variables
 
 _LARGEST_INDEX = 2**20  # a larger Discrete space, of which few values occur, is not made whole
+_MOST_REWARDS = 2**26  # a model with more transitions has one reward for each state and action
 _WIDEST_NAME = 64  # numbers in an observation; wider ones do not name their states
 
 
@@ -33,38 +36,44 @@ def environment_of(table: Table, search: Search, render_mode: str | None) -> Tab
     on a value which others play on from. Otherwise each last observation has a terminal state.
     """
     observed, space = search.program.observed, search.program.observed.space
-    ends = table.ending != CONTINUES
-    last = np.unique(table.seen[ends])
+    laws, ends = table.laws, table.laws.ending != CONTINUES
+    last = np.unique(laws.seen[ends])
     of_last = np.zeros(len(observed), np.int64)
     indices = _indices(table, search, last)
     if indices is None:
         place = np.arange(table.size)
         of_last[last] = table.size + np.arange(len(last))
         S = table.size + len(last)
-        shown: Any = (observed[number] for number in [*table.shown, *last])
+        distinct, kinds = _in_order_met(np.concatenate([table.shown, last]))
+        listed = ListedObservations(space, map(observed.__getitem__, distinct))
     else:
         n, first = int(space.n), int(space.start)  # type: ignore[attr-defined]
         place, played_on = indices[table.shown], np.isin(last, table.shown)
         of_last[last] = np.where(played_on, n, indices[last])
         S = n + bool(played_on.any())
-        shown = [*range(first, first + n), *(first + indices[last[played_on][:1]]).tolist()]
+        kinds = np.concatenate([np.arange(n), indices[last[played_on][:1]]])
     terminal = np.ones(S, bool)
     terminal[place] = False
     observations: Observations
     if indices is not None and n == S and not first:
         observations = IndexObservations(n)
+    elif indices is not None:
+        observations = ListedObservations(space, (first + kinds).tolist(), terminal)
     else:
-        observations = ListedObservations(space, shown, terminal)
+        observations = listed._taken(kinds, terminal)
     names: Any  # `MDP` takes a `Names` as it is
     if indices is None:
-        names = Names("state", S, _names(observations, terminal))
+        names = Names("state", S, _names(listed, kinds, terminal))
     else:
         names = Names("state", n, None).with_end() if n < S else Names("state", n, None)
 
     A = len(search.program.actions)
-    rows = place[table.state] * A + table.action
-    targets = np.where(ends, of_last[table.seen], place[table.target])
-    P, rewards = _merged(rows, targets, table, S, A)
+    law = np.full((S, A), len(laws.cuts) - 1)
+    law[place] = np.where(table.law < 0, len(laws.cuts) - 1, table.law)
+    keys = laws.owners * S + np.where(ends, of_last[laws.seen], place[laws.target])
+    order = np.argsort(keys, kind="stable")
+    keys, laws = keys[order], Laws(laws.cuts, *(column[order] for column in laws[1:]))
+    P, rewards = _merged(law, keys, laws, S)
     initial = np.zeros(S)
     initial[place] = table.starts[0]
     feasible = (np.diff(P.indptr) > 0).reshape(S, A)
@@ -76,25 +85,25 @@ def environment_of(table: Table, search: Search, render_mode: str | None) -> Tab
     keywords["render_mode"] = render_mode if render_mode in ("ansi", "rgb_array") else None
     if search.program.stack.action_masks is not None:
         masks = np.ones((S, A), bool)
-        masks[place] = np.array([np.frombuffer(mask, bool) for mask in search.masks])[table.mask]
+        found = search.program.masks
+        shown_masks = [np.ravel(found[number]) for number in range(len(found))]
+        masks[place] = search.program.actions.joint_masks(shown_masks)[table.mask]
         keywords["masks"] = masks
-    variants = _variants(mdp, table, rows * S + targets, last, search)
+    variants = _variants(mdp, law, keys, laws, [*last, table.shown[0]], search)
     env = (
         TabularEnv(mdp, **keywords) if variants is None else TabulatedEnv(mdp, variants, **keywords)
     )
-    idle = search.program.fields.known.items()
+    fields = search.program.fields.known.items()
     # Copies of an environment that differ only in these attributes pose the same problem.
     env._records = frozenset(  # type: ignore[attr-defined]
         (owner.__qualname__, name)
-        for (owner, name), field in idle
-        if isinstance(owner, type)
-        and field.substituted
-        and field.role in (Role.RECORD, Role.COUNTER)
+        for (owner, name), field in fields
+        if isinstance(owner, type) and field.substituted and field.role is Role.DEAD
     )
-    varying = {field for _, field, count in ranked_variables(search) if count > 1}
+    varying = {each.field for each in Variables(search.states).ranked if each.count > 1}
     env._varying = env._records | {  # type: ignore[attr-defined]
         (owner.__qualname__, name)
-        for (owner, name), field in idle
+        for (owner, name), field in fields
         if isinstance(owner, type) and field in varying
     }
     if isinstance(space, gym.spaces.Discrete):  # its integer type too
@@ -117,7 +126,15 @@ def _indices(table: Table, search: Search, last: Integers) -> Integers | None:
     )
 
 
-def _names(observations: Observations, terminal: NDArray[np.bool_]) -> list[Hashable] | None:
+def _in_order_met(numbers: Integers) -> tuple[list[int], Integers]:
+    """The distinct numbers in the order of their first places, and the position of each there."""
+    first, kinds = distinct_rows([numbers], len(numbers))
+    return numbers[np.sort(first)].tolist(), np.argsort(np.argsort(first))[kinds]
+
+
+def _names(
+    observations: Observations, kinds: Integers, terminal: NDArray[np.bool_]
+) -> list[Hashable] | None:
     """Each state's observation, and a count where states share one."""
     space = observations.space
     if _width(space) > _WIDEST_NAME:
@@ -125,7 +142,7 @@ def _names(observations: Observations, terminal: NDArray[np.bool_]) -> list[Hash
     keys = [observations.key(state) for state in range(len(observations))]
     seen: Counter[Hashable] = Counter()
     names: list[Hashable] = []
-    for key, ended in zip(keys, terminal.tolist(), strict=True):
+    for key, ended in zip(map(keys.__getitem__, kinds.tolist()), terminal.tolist(), strict=True):
         seen[key] += 1
         names.append(key if seen[key] == 1 else (key, "end" if ended else seen[key]))
     return names if len(set(names)) == len(names) else None
@@ -137,40 +154,44 @@ def _width(space: gym.Space[Any]) -> int:
     return int(np.prod(space.shape or ())) if space.shape is not None else 1
 
 
-def _merged(rows: Integers, targets: Integers, table: Table, S: int, A: int) -> tuple[Any, Any]:
+def _merged(law: Integers, keys: Integers, laws: Laws, S: int) -> tuple[Any, Any]:
     """``P`` and the transition rewards. Outcomes with one next state merge at their mean reward."""
-    keys, group = np.unique(rows * S + targets, return_inverse=True)
-    mass = np.bincount(group, table.probability)
-    least, most = np.full(len(keys), np.inf), np.full(len(keys), -np.inf)
-    np.minimum.at(least, group, table.reward)
-    np.maximum.at(most, group, table.reward)
-    mean = np.bincount(group, table.probability / mass[group] * table.reward)
-    layout = keys % S, np.searchsorted(keys, np.arange(S * A + 1) * S)
-    arrays = mass, np.clip(mean, least, most)
-    P, rewards = (sp.csr_array((data, *layout), shape=(S * A, S)) for data in arrays)
-    return P, rewards
+    first = np.flatnonzero(np.diff(keys, prepend=-1))
+    mass = np.add.reduceat(laws.probability, first)
+    shares = laws.probability / np.repeat(mass, np.diff(first, append=len(keys)))
+    least, most = (each.reduceat(laws.reward, first) for each in (np.minimum, np.maximum))
+    mean = np.clip(np.add.reduceat(shares * laws.reward, first), least, most)
+    layout = keys[first] % S, np.searchsorted(keys[first], np.arange(len(laws.cuts) + 1) * S)
+    layout = tuple(part.astype(np.int32) for part in layout)
+    masses, means = (sp.csr_array((x, *layout), (len(laws.cuts), S)) for x in (mass, mean))
+    P = masses[law.ravel()]
+    return P, means[law.ravel()] if P.nnz <= _MOST_REWARDS else (masses * means).sum(axis=1)[law]
 
 
-def _variants(mdp: MDP, table: Table, keys: Integers, last: Integers, search: Search) -> Any:
+def _variants(
+    mdp: MDP, law: Integers, keys: Integers, laws: Laws, last: list[int], search: Search
+) -> Variants | None:
     """The outcomes behind each transition of ``mdp``, or None if the model itself has their law."""
     P, (S, A) = mdp.transitions, mdp.r.shape
-    order = np.argsort(keys, kind="stable")
-    keys, table = keys[order], table.outcomes(order)
-    repeats = np.diff(keys) == 0
-    differs = (np.diff(table.reward) != 0) | (np.diff(table.seen) != 0)
-    truncated = table.ending == TRUNCATED
-    ends_apart = len(np.unique(table.seen[keys % S == S - 1])) > 1
+    repeats = (np.diff(keys) == 0) & (P.nnz <= _MOST_REWARDS)
+    differs = (np.diff(laws.reward) != 0) | (np.diff(laws.seen) != 0)
+    truncated = laws.ending == TRUNCATED
+    ends_apart = len(np.unique(laws.seen[keys % S == S - 1])) > 1
     if not ((repeats & differs).any() or truncated.any() or ends_apart):
         return None
     played = np.where(mdp.feasible, np.arange(A), mdp.feasible.argmax(axis=1)[:, None])
-    rows = np.repeat((np.arange(S)[:, None] * A + played).ravel(), np.diff(P.indptr))
-    begins, ends = (keys.searchsorted(rows * S + P.indices, side) for side in ("left", "right"))  # type: ignore[call-overload]
-    starts = np.append(0, (ends - begins).cumsum())
-    chosen = np.repeat(begins - starts[:-1], ends - begins) + np.arange(starts[-1])
-    shares = table.probability[chosen] / np.repeat(P.data, ends - begins)
-    totals = shares.cumsum()
-    thresholds = totals - np.repeat(np.append(0, totals)[starts[:-1]], ends - begins)
+    played_laws = np.take_along_axis(law, played, 1).ravel()
+    wanted = np.repeat(played_laws, np.diff(P.indptr)) * S + P.indices
+    first = np.flatnonzero(np.diff(keys, prepend=-1))
+    # A row has the next states of its law, so one search finds the first of them all.
+    rows = np.repeat(keys[first].searchsorted(played_laws * S) - P.indptr[:-1], np.diff(P.indptr))
+    places = np.minimum(rows + np.arange(P.nnz), len(first) - 1)
+    begins, found = first[places], keys[first[places]] == wanted
+    lengths = np.diff(first, append=len(keys))[places] * found
+    starts, chosen = np.append(0, lengths.cumsum()), runs(begins, lengths)
+    totals = (laws.probability[chosen] / np.repeat(P.data, lengths)).cumsum()
+    thresholds = totals - np.repeat(np.append(0, totals)[starts[:-1]], lengths)
     observed = search.program.observed
-    shown = ListedObservations(observed.space, (observed[k] for k in [*last, table.shown[0]]))
-    seen = np.searchsorted(last, table.seen[chosen])
-    return Variants(starts, thresholds, table.reward[chosen], truncated[chosen], seen, shown)
+    shown = ListedObservations(observed.space, (observed[k] for k in last))
+    seen = np.searchsorted(last[:-1], laws.seen[chosen])
+    return Variants(starts, thresholds, laws.reward[chosen], truncated[chosen], seen, shown)

@@ -1,5 +1,6 @@
-"""The stages of `tabulate`: prepare, search, validate, merge states, and make the environment."""
+"""The parts of `tabulate`: prepare, search, confirm, merge states, and make the environment."""
 
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from random import Random
@@ -8,36 +9,53 @@ from typing import Any
 import gymnasium as gym
 
 from mdp_envs.actions import Actions
+from mdp_envs.execution.draws.patches import patched
+from mdp_envs.execution.errors import APPROXIMATE, TabulationError
+from mdp_envs.execution.graph.operations import Overflow
+from mdp_envs.execution.run import NEVER, Restart, TooManyOutcomes
+from mdp_envs.execution.state.snapshots import Snapshot
 from mdp_envs.internal.messages import Message, warn_user
 from mdp_envs.internal.progress import progress_bar
-from mdp_envs.tabulation.draws.patches import patched
-from mdp_envs.tabulation.draws.run import NEVER, Revision, TooManyOutcomes
-from mdp_envs.tabulation.episodes import check_ignored, check_starts, search_all_episodes
-from mdp_envs.tabulation.errors import APPROXIMATE, TabulationError
-from mdp_envs.tabulation.growth import Limits, finite_table
+from mdp_envs.tabulation.confirmation import Confirmation
+from mdp_envs.tabulation.episodes import check_starts, search_all_episodes
+from mdp_envs.tabulation.forecast import episode
+from mdp_envs.tabulation.limits import Limits
 from mdp_envs.tabulation.model import environment_of
-from mdp_envs.tabulation.program import RESET, Program
+from mdp_envs.tabulation.program import Program
 from mdp_envs.tabulation.search import Search
 from mdp_envs.tabulation.stack import Stack
-from mdp_envs.tabulation.validation import Validation
+from mdp_envs.tabulation.table import Table
+from mdp_envs.tabulation.tails import check_tails
+from mdp_envs.tabulation.time_limit import finite_table
 
-_TRIAL_STEPS, _TRIAL_EPISODE = 60, 20
-_MOST_REVISIONS = 2000  # each variable causes at most a few
+# By default, the most values of one draw, and the most distinct results of the draws of one call.
+MOST_VALUES, MOST_RESULTS = 100_000, 2**21
+_TRIAL_EPISODES, _TRIAL_STEPS = 3, 20
+_MOST_RESTARTS = 2000  # each variable causes at most a few
 
 
 def tabulated(
-    env: gym.Env[Any, Any], ignore: list[str], max_states: int, max_outcomes: int, progress: bool
+    env: gym.Env[Any, Any],
+    ignore: list[str],
+    max_states: int | None,
+    max_outcomes: int | None,
+    progress: bool,
 ) -> gym.Env[Any, Any]:
     """`tabulate`, with its arguments read."""
-    _check_spaces(env, max_outcomes)
+    limit = max_outcomes or MOST_VALUES
+    _check_spaces(env, limit)
     with progress_bar(progress, "States") as advance, patched() as patches:
-        program = Program(Stack(env, patches), patches, ignore, max_outcomes)
+        program = Program(Stack(env, patches), patches, ignore, limit)
+
+        def new_search() -> Search:
+            return Search(program, Limits(max_states, advance), max_outcomes or MOST_RESULTS)
+
         try:
-            search = _validated_search(program, max_states, advance)
+            search, table = _confirmed_search(program, new_search)
         except TooManyOutcomes as error:
             text = (
-                f"{error}, and the limit for one call is {max_outcomes:,}. If so many can be run, "
-                f"raise it, as with max_outcomes={10 * max_outcomes}. {APPROXIMATE}"
+                f"{error}, and the limit for one call is {limit:,}. If so many can be run, "
+                f"raise it, as with max_outcomes={10 * limit}. {APPROXIMATE}"
             )
             raise TabulationError(Message(text, "max_outcomes")) from None
         except TabulationError as error:
@@ -50,8 +68,7 @@ def tabulated(
             f"Work is handed to another thread at {patches.threaded}. Its draws are not "
             "enumerated, so the model is exact only if they decide no outcome. Draw in step itself."
         )
-    table, time_limit = finite_table(search, max_states)
-    table = table.minimised()
+    table, time_limit = finite_table(search, table, max_states)
     check_starts(search, table)
     found: gym.Env[Any, Any] = environment_of(table, search, env.render_mode)
     return found if time_limit == NEVER else gym.wrappers.TimeLimit(found, time_limit)
@@ -75,14 +92,20 @@ def _check_spaces(env: gym.Env[Any, Any], max_outcomes: int) -> None:
         raise TabulationError(Message(text, "max_outcomes"))
 
 
-def _validated_search(program: Program, max_states: int, advance: Callable[..., None]) -> Search:
-    for _ in range(_MOST_REVISIONS):
-        with suppress(Revision):
-            _try_out(program)
-            search = search_all_episodes(program, Limits(max_states, advance))
-            check_ignored(search, search.others.items())
-            Validation(search).run()
-            return search
+def _confirmed_search(program: Program, new_search: Callable[[], Search]) -> tuple[Search, Table]:
+    for _ in range(_MOST_RESTARTS):
+        with suppress(Restart):
+            try:
+                began, first = time.perf_counter(), program.begin()
+                _try_out(program, first)
+                search = search_all_episodes(program, first, new_search)
+                table = search.table()
+                check_tails(search, table)
+                Confirmation(search, table, (time.perf_counter() - began) / 6).run()
+            except Overflow as error:
+                program.learn(error)
+            program.check_unseen()
+            return search, table
     names = [field.label for *_, field in program.snapshots.variables[-3:]]
     raise TabulationError(
         f"{program.stack.name} keeps making new attributes, such as {', '.join(names)}. Keep its "
@@ -90,19 +113,9 @@ def _validated_search(program: Program, max_states: int, advance: Callable[..., 
     )
 
 
-def _try_out(program: Program) -> None:
-    """Take a few steps, as a revision costs less now than after all outcomes of ``reset``."""
-    random, first = Random(0), program.begin()
-    masked = program.stack.action_masks is not None
-    snapshot, left = first, 0
-    for _ in range(1 if masked else _TRIAL_STEPS):
-        call = random.randrange(len(program.actions)) if left else RESET
-        try:
-            run = program.run(snapshot if left else first, call, [random.randrange(2**30)])
-        except (Revision, TabulationError):
-            raise
-        except Exception:
-            return  # the search will meet it again if it matters, and knows more about it
-        snapshot, truncated = run.details
-        longest = min(_TRIAL_EPISODE, program.stack.time_limit)
-        left = 0 if run.result.ending or truncated else (left - 1 if left else longest)
+def _try_out(program: Program, first: Snapshot) -> None:
+    """Take a few steps, as a restart costs less now than after all outcomes of ``reset``."""
+    random = Random(0)
+    for _ in range(_TRIAL_EPISODES):
+        episode(program, first, random, _TRIAL_STEPS)
+    program.check_unseen()

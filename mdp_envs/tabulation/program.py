@@ -1,160 +1,180 @@
-"""An environment as a function from a saved state and an action to the law of what follows."""
+"""An environment as a set of paths, to which one is added whenever a state meets none."""
 
-import math
-import traceback
-from collections.abc import Callable, Hashable, Sequence
-from enum import IntEnum
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import partial
+from itertools import dropwhile
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from mdp_envs.actions import Actions
-from mdp_envs.tabulation.draws.continuous import Continuous
-from mdp_envs.tabulation.draws.enumeration import Enumerator, Irreproducible
-from mdp_envs.tabulation.draws.loops import Branch
-from mdp_envs.tabulation.draws.patches import Patches
-from mdp_envs.tabulation.draws.run import Revision, Run, current
-from mdp_envs.tabulation.draws.unknown import Converted, Needed
-from mdp_envs.tabulation.errors import APPROXIMATE, TabulationError, describe_line, is_users
-from mdp_envs.tabulation.observed import Observed
+from mdp_envs.execution.draws.patches import Patches
+from mdp_envs.execution.errors import TabulationError, at, line_of
+from mdp_envs.execution.graph.nodes import BOOLEANS, ONLY, Node, terms
+from mdp_envs.execution.paths import Branch, Draw, Irreproducible, Leaf, Round, Vertex, insert
+from mdp_envs.execution.run import NEVER, Restart, current
+from mdp_envs.execution.runner import Execution, Runner, real_numbers, was_raised
+from mdp_envs.execution.state.fields import Fields
+from mdp_envs.execution.state.snapshots import Shape, Snapshot
+from mdp_envs.execution.tracing.arrays import TracedArray, array_of, elements, objects, shape_of
+from mdp_envs.execution.tracing.dead import Dead, Needed
+from mdp_envs.execution.tracing.numbers import cast, is_symbolic, plain
+from mdp_envs.execution.tracing.trace import Trace
+from mdp_envs.tabulation.chain import CONTINUES, FAILED, GAVE_UP, TERMINATED, TRUNCATED
+from mdp_envs.tabulation.clock import Clocks
+from mdp_envs.tabulation.observed import Observed, Template
 from mdp_envs.tabulation.stack import Stack
-from mdp_envs.tabulation.state.baseline import Baseline
-from mdp_envs.tabulation.state.fields import Fields, Role
-from mdp_envs.tabulation.state.heap import Heap
-from mdp_envs.tabulation.state.snapshots import Snapshot, Snapshots
 
 RESET, MASKS = -1, -2  # the calls other than a step, which is given by its action's index
+_MOST_ENDS, _MOST_PINNED = 200, 1024
 
 
-class Ending(IntEnum):
-    """Whether the episode goes on after a step."""
+class Result(NamedTuple):
+    """What a path comes to. ``reward`` is the mean of ``noisy``, which may hold continuous draws."""
 
-    CONTINUES = 0
-    TERMINATED = 1
-    TRUNCATED = 2
-
-
-CONTINUES, TERMINATED, TRUNCATED = Ending
-
-
-class Outcome(NamedTuple):
-    """What one execution comes to. A reward that has noise in it is given by its mean."""
-
-    key: Hashable  # of the next state, or None if the episode has terminated
-    observation: int
-    reward: float
-    variance: float
-    ending: Ending
+    observation: Template | int
+    shown: tuple[Node, ...]
+    reward: Node
+    noisy: Node
+    terminated: bool
+    truncated: bool | Node
+    shape: Any
+    numbers: tuple[Node, ...]
 
 
-class Program:
-    """Runs the user's code from saved states.
+@dataclass(eq=False)
+class Outcome(Leaf):
+    """The end of a path.
 
-    Any method raises `Revision` when it learns that the state has another part. All snapshots are
-    then void, and `begin` gives a new first one.
+    ``branches`` holds each place in the code where it branched, with the way that it went.
+    """
+
+    ending: int
+    result: Any
+    error: Exception | None
+    branches: list[Any] = field(default_factory=list)
+
+
+class Program(Runner):
+    """Traces the calls of an environment.
+
+    Attributes
+    ----------
+    means : bool
+        Whether the outcomes of a step that share a next state are given their mean reward.
+    paths : int
+        How many are known.
+    ends : list of Snapshot
+        Some in which episodes end.
     """
 
     def __init__(self, stack: Stack, patches: Patches, ignore: Sequence[str], limit: int) -> None:
-        self.stack, self.limit, self.patches = stack, limit, patches
-        self.actions = Actions(stack.action_space)
-        self.heap = Heap(stack.env, patches, stack.bypassed)
-        self.baseline, self.fields = Baseline(self.heap), Fields(ignore)
-        patches.on_exit(self.baseline.restore)
-        self.snapshots = Snapshots(self.baseline, self.fields)
-        self.observed = Observed(stack.observation_space, self.fields)
-        self._enumerators = Enumerator(limit), Enumerator(limit)
-        self._listed: dict[int, Any] = {}
-        self.runs = 0
+        super().__init__(stack.env, patches, Fields(ignore), limit, stack.bypassed)
+        self.stack, self.actions, self.means = stack, Actions(stack.action_space), False
+        self._example, self._pins_action = self.actions[0], False
+        self.action_table = self.actions.batch(np.arange(len(self.actions))).astype(np.int64)
+        self.action_table = self.action_table.reshape(len(self.actions), -1)
+        self._action_rows = self.action_table.tolist()
 
     def begin(self) -> Snapshot:
-        """The state in which the environment was handed over."""
-        self.baseline.revise()
-        self.snapshots.refresh()
-        run = Run((), self.limit)
-        try:
-            first: Snapshot = run.execute(self.snapshots.save, run)
-        except Exception as error:
-            self._fail(error, run, None)
+        first = super().begin()
+        kind = int if type(self._example) is int else self._example.dtype.type
+        parts = range(self.action_table.shape[1])
+        self.action_inputs = [self.graph.input(("action", part), ONLY[kind]) for part in parts]
+        self.observed, self.masks = Observed(self.stack.observation_space), Observed(None)
+        self.paths = 0
+        self.ends: list[Snapshot] = []
+        self._clocks = Clocks()
+        self._limits: set[int] = set()
+        self._timers: frozenset[Any] = frozenset()
         return first
 
-    def branches(self, snapshot: Snapshot, call: int) -> list[Branch]:
-        """Every outcome of one call. Each run has an `Outcome` as its result."""
-        try:
-            return self._enumerators[call == RESET].outcomes(partial(self.run, snapshot, call))
-        except Irreproducible:
-            self.refuse_irreproducible(call)
+    @property
+    def time_limit(self) -> int:
+        """The limit that wrappers and clocks set, or `NEVER`."""
+        return min(self.own_limit, self.stack.time_limit)
 
-    def run(
-        self,
-        snapshot: Snapshot,
-        call: int,
-        path: Sequence[int],
-        traced: bool = False,
-        watch: int = -1,
-        answers: tuple[bool, ...] = (),
-        elapsed: int = 0,
-        *,
-        tentative: bool = False,
-    ) -> Run:
-        """One execution. Its details are the next snapshot, and whether it said `truncated`."""
-        self.runs += 1
-        run = Run(path, self.limit, traced)
-        if watch >= 0:
-            run.watch, run.describe = watch, self.snapshots.describe
-        if answers or elapsed:
-            run.answers, run.elapsed = answers, elapsed
-        try:
-            run.execute(self.call, run, snapshot, call)
-        except Exception as error:
-            if not tentative or error is run.failure:
-                again = partial(self.run, snapshot, call, run.path, True, -1, answers, elapsed)
-                self._fail(error, run, again)
-            run.error = error
-        if self.baseline.has_changed() and self.baseline.revise():
-            raise Revision
-        return run
+    @property
+    def own_limit(self) -> int:
+        """The step at which the code that runs says ``truncated`` for a clock, or `NEVER`."""
+        return min(self._limits, default=NEVER)
 
-    def call(self, run: Run, snapshot: Snapshot | None, call: int) -> None:
-        """Make one call inside ``run``, from ``snapshot`` or from the present state."""
-        if snapshot is not None:
-            self.snapshots.load(snapshot, run, counting=call != RESET)
-        if call == MASKS:
-            masks = self.stack.action_masks()
-            run.stage = "the action masks"
-            run.result = Outcome(np.asarray(masks, bool).tobytes(), 0, 0.0, 0.0, CONTINUES)
-            run.details = snapshot, False
-            return
-        if call == RESET:
-            observation, _ = _unpacked(self.stack.env.reset(), 2, "reset")
-            reward, terminated, truncated = 0.0, False, False
+    def inputs(
+        self, shape: Shape, numbers: Sequence[Any], call: int
+    ) -> tuple[Vertex, dict[Node, Any]]:
+        """Where the paths of a call begin, and the values of their inputs."""
+        known = dict(zip(shape.inputs, numbers))  # noqa: B905  (strict would double the time)
+        if call >= 0:
+            known.update(zip(self.action_inputs, self._action_rows[call]))  # noqa: B905
+        return root_of(shape, call), known
+
+    def discover(self, snapshot: Snapshot, call: int, choices: Sequence[int]) -> None:
+        """Add the path of one call."""
+        body = partial(self._body, call)
+        first = self.trace(snapshot, body, choices)
+        trace, result, error = first
+        if trace.guesses or (result and _is_dead(result[0].truncated)):
+            trace, result, error = self._without_dead_branches(snapshot, body, first, call)
+        elif result:
+            self._note_limit(result, call, NEVER, frozenset())
+        self._check_action(trace)
+        looped = any(type(event) is Round for event in trace.events)
+        ways: list[tuple[list[Branch], Outcome]]
+        if error is not None:
+            ways = [([], Outcome(GAVE_UP if looped and was_raised(error) else FAILED, None, error))]
+        elif type(test := result[0].truncated) is Node and not test.dead:
+            # Nothing comes after this branch, so one trace serves both of its ways.
+            ways = [([Branch(test, x, None)], self._outcome(*result[:2], x)) for x in (False, True)]
         else:
-            returned = _unpacked(self.stack.env.step(self.action(call)), 5, "step")
-            observation, reward, terminated, truncated, _ = returned
-        run.stage = "the observation"
-        seen = self.observed.number(observation)
-        run.stage = "the reward"
-        reward, variance = (reward, 0.0) if type(reward) is float else _moments(reward)
-        if not math.isfinite(reward):
+            ways = [([], self._outcome(*result[:2], test is True))]
+        for last, outcome in ways:
+            events = [*trace.events, *last]
+            outcome.branches = [
+                e[1:] for e in events if type(e) is Branch and e.node.kinds <= BOOLEANS
+            ]
+            try:
+                self.paths += (
+                    insert(root_of(snapshot.shape, call), events, outcome, self.means) is outcome
+                )
+            except Irreproducible:
+                self.refuse_irreproducible(call)
+
+    def call(self, call: int, action: Any) -> tuple[Any, Any, Any, Any]:
+        """Make a call inside a run: the observation, the reward, and the two endings."""
+        run, env = current(), self.stack.env
+        function = (
+            self.stack.action_masks if call == MASKS else env.reset if call == RESET else env.step
+        )
+        returned = function(*[action] * (call >= 0))
+        if call == MASKS:
+            return returned, 0.0, False, False
+        count, method = (2, "reset") if call == RESET else (5, "step")
+        if type(returned) not in (tuple, list) or len(returned) != count:
+            expected = "observation" + ", reward, terminated, truncated" * (count == 5)
             run.refuse(
-                f"step({self.actions[call]}) returns the reward {reward}. Give a finite one."
+                f"{method}() must return ({expected}, info), as Gymnasium asks. For an environment "
+                "of the old gym, use the wrapper of the package shimmy."
             )
-        run.stage = "the end of the episode"
-        terminated, truncated = bool(terminated), bool(truncated)
-        run.stage = "the state"
-        after = self.snapshots.save(run)
-        ending = TERMINATED if terminated else TRUNCATED if truncated else CONTINUES
-        run.result = Outcome(None if terminated else after.key, seen, reward, variance, ending)
-        run.details = after, truncated
-        if self.snapshots.counts and run.real is None and not ending:
-            self._follow_counters(run, call)
+        run.discard(returned[-1:])
+        if call == RESET:
+            return returned[0], 0.0, False, False
+        observation, reward, terminated, truncated, _ = returned
+        if type(reward) in (np.ndarray, TracedArray) and reward.size == 1:
+            reward = elements(reward)[0]
+        if reward is None or type(reward) in (np.ndarray, TracedArray, list, tuple, dict):
+            shown = (
+                "None" if reward is None else f"a {'dict' if type(reward) is dict else 'sequence'}"
+            )
+            run.refuse(
+                f"step() returns {shown} as the reward, which is not one number. Weigh several "
+                "objectives into one with a RewardWrapper."
+            )
+        return observation, reward, terminated, truncated
 
     def action(self, index: int) -> Any:
         """What ``step`` takes for the action with this index."""
-        if index not in self._listed:
-            self._listed[index] = self.actions[index]
-        action = self._listed[index]
-        return action if type(action) is int else action.copy()
+        return self._action_rows[index][0] if type(self._example) is int else self.actions[index]
 
     def name(self, call: int) -> str:
         """The call as the user would write it."""
@@ -162,108 +182,177 @@ class Program:
             call
         ) or f"step({self.actions[call]})"
 
-    def keep(self, origins: frozenset[Any], effect: str | None, line: str | None) -> NoReturn:
-        """Make these fields part of the state."""
-        self.fields.keep(Needed(origins, effect, line))
-        raise Revision
-
     def refuse_irreproducible(self, call: int) -> NoReturn:
-        """Refuse because a call did not repeat itself, unless a change that was missed is why."""
-        if self.baseline.revise():
-            raise Revision
+        """Refuse because a call did not repeat itself, unless pinning more may mend that."""
+        self.doubt_repeatability()
         raise TabulationError(
             f"{self.name(call)} gave two different results from the same state with the same "
-            f"draws. {self.unseen_causes()}"
+            f"draws. {self.unseen_causes(call)}"
         ) from None
 
-    def unseen_causes(self) -> str:
+    def unseen_causes(self, call: int) -> str:
         """What can make the code behave in a way that its visible state does not explain."""
-        held = f" (it holds {', '.join(self.heap.foreign[:5])})" if self.heap.foreign else ""
+        inner = self.stack.env.unwrapped
+        code = getattr(getattr(inner, "reset" if call == RESET else "step"), "__code__", None)
+        name = f"{self.stack.name}{at(code and line_of(code.co_filename, code.co_firstlineno))}"
+        if sets := sorted(self.snapshots.has_sets):
+            return (
+                f"{name} may depend on the order of the set {', '.join(sets)}, which a "
+                "saved state does not keep. Sort it before taking from it, or keep a list."
+            )
+        held = f", such as {', '.join(self.heap.foreign[:5])}" if self.heap.foreign else ""
         return (
-            f"{self.stack.name} has randomness or state that cannot be followed, such as the "
-            f"clock, a cache, or a compiled library{held}. Draw from self.np_random, np.random or "
-            "the random module, and keep the state in Python objects."
+            f"{name} has randomness or state outside the Python objects that it "
+            f"holds{held}. Draw from self.np_random, np.random or the random module, and keep the "
+            "state in attributes."
         )
 
-    def _follow_counters(self, run: Run, call: int) -> None:
-        """A record is a step counter if ``reset`` sets it to one integer and each step adds one."""
-        for field, value in self.snapshots.counts:
-            if not field.may_count:
-                continue
-            kind, counted = type(value), field.role is Role.COUNTER
-            if call == RESET:
-                fits = kind is int and field.start in (None, value)
-                field.start = value if fits else field.start
-            else:
-                own = kind is type(field.count if counted else field.unknown)
-                stride = value.offset if own and value.origins == field.unknown.origins else None
-                fits = bool(stride) and field.start is not None and field.stride in (0, stride)
-                field.stride = stride or 0
-            if fits != counted and (counted or call != RESET):
-                field.role = Role.COUNTER if fits else Role.RECORD
-                field.may_count = fits
-                run.stop(Revision())
-            field.may_count = fits
+    def _body(self, call: int, trace: Trace) -> tuple[Result, Snapshot, list[Any]]:
+        action = None
+        if call >= 0:
+            parts = list(map(trace.input, self.action_inputs, self._action_rows[call]))
+            parts = list(map(plain, parts)) if self._pins_action else parts
+            shape = shape_of(self._example)
+            action = array_of(objects(parts, shape), self._example.dtype) if shape else parts[0]
+        observation, reward, terminated, truncated = self.call(call, action)
+        trace.stage = "the action masks" if call == MASKS else "the observation"
+        template, shown = (self.masks if call == MASKS else self.observed).template(
+            observation, trace
+        )
+        trace.stage = "the reward"
+        if type(reward) is Dead:
+            reward._plain()
+        noisy = mean = trace.node(cast(reward, float))
+        if noisy.continuous:
+            mean = trace.node(cast(trace.continua.mean(noisy), float))
+        trace.stage = "the end of the episode"
+        terminated = bool(terminated._plain() if type(terminated) is Dead else terminated)
+        if type(truncated) is Dead or (
+            is_symbolic(truncated) and truncated._node.kinds <= BOOLEANS
+        ):
+            truncated = not terminated and truncated._node
+        else:
+            truncated = not terminated and bool(truncated)
+        trace.stage = "the state"
+        after = self.snapshots.save(trace)
+        shape, numbers = None, ()
+        if not terminated and call != MASKS:
+            shape, numbers = after.shape, tuple(map(trace.node, after.numbers))
+        trace.close(counts=call >= 0)
+        result = Result(template, shown, mean, noisy, terminated, truncated, shape, numbers)
+        return result, after, self.snapshots.dead_numbers
 
-    def _fail(self, error: Exception, run: Run, again: Callable[[], Run] | None) -> NoReturn:
-        """Learn what can be learnt from a failed execution, or else pass the error on."""
-        if self.baseline.revise() or isinstance(error, Revision):
-            raise Revision from None
-        if isinstance(error, Converted):
-            self.patches.shadow(error.namespace, error.name)
-            raise Revision from None
+    def _check_action(self, trace: Trace) -> None:
+        """Pin an action whose parts decide which draws are made, or the first would keep it all."""
         if (
-            isinstance(error, Needed | TabulationError)
-            and again
-            and run.continuous
-            and not run.traced
+            not self._pins_action
+            and len(self.action_inputs) > 1
+            and len(self.actions) <= _MOST_PINNED
         ):
-            again()  # now with the line of each draw
-        if isinstance(error, Needed):
-            self.keep(error.origins, error.effect, error.line)
-        if isinstance(error, TabulationError):
-            raise error from None
-        frames = list(traceback.walk_tb(error.__traceback__))[::-1]
-        line = next((describe_line(*each) for each in frames if is_users(each[0])), None)
-        if isinstance(error, TypeError | AttributeError | ValueError) and _blames_a_draw(
-            error, run
-        ):
-            raise TabulationError(
-                f"A continuous draw is used as a plain number at {line}, so it may reach the "
-                f"state. {APPROXIMATE}"
-            ) from error
-        # An unknown value may have caused the error. Those that the code names are the first to go.
-        records = [f for f in self.fields.with_role(Role.RECORD, Role.COUNTER) if f.substituted]
-        for frame, _ in frames:
-            named = {*frame.f_code.co_names, *frame.f_code.co_freevars, *frame.f_code.co_consts}
-            if suspects := [field for field in records if field.name in named and is_users(frame)]:
-                self.keep(frozenset(suspects), None, line)
-        if records:
-            self.keep(frozenset(records), None, line)
-        raise error
+            drawn = dropwhile(lambda event: type(event) is not Draw, trace.events)
+            if any(type(e) is Branch and e.node.sole in self.action_inputs for e in drawn):
+                self._pins_action = True
+                raise Restart
+
+    def _outcome(self, result: Result, after: Snapshot, truncated: bool) -> Outcome:
+        ending = TERMINATED if result.terminated else TRUNCATED if truncated else CONTINUES
+        outcome = Outcome(ending, result, None)
+        outcome.outputs = (*result.numbers, *result.shown)
+        weights, outcome.constant = {result.reward: 1.0}, 0.0
+        if self.means or result.reward.value is not None:
+            weights, outcome.constant = terms(result.reward)
+        outcome.terms = frozenset(weights.items())
+        if ending != CONTINUES and len(self.ends) < _MOST_ENDS:
+            self.ends.append(after._replace(numbers=real_numbers(after)))
+        return outcome
+
+    def _without_dead_branches(
+        self, snapshot: Snapshot, body: Any, first: Execution, call: int
+    ) -> Execution:
+        """The one way that a call goes, whichever way each branch on a dead variable does.
+
+        Only ``truncated`` may differ, and only with a clock.
+        """
+        executions, pending = [], [(first, 0)]
+        while pending:
+            execution, fixed = pending.pop()
+            executions.append(execution)
+            answers = [answer for _, answer, _ in execution.trace.guesses]
+            for k in range(fixed, len(answers)):
+                other = self.trace(snapshot, body, first.trace.taken, [*answers[:k], True])
+                pending.append((other, k + 1))
+        going = next((x for x in executions if not _truncates(x)), first)
+        for other in executions:
+            if _behaviour(other, not _truncates(other)) != _behaviour(going, not _truncates(other)):
+                self._keep_deciding(snapshot, body, going, other)
+        if going.result is None or _truncates(going):
+            return going
+        for each in executions:
+            if not _truncates(each) and not each.result[0].terminated:
+                self._clocks.note(each.result[2], call == RESET)
+        times, timers = [NEVER], frozenset[Any]()
+        by_clock: dict[Any, Any] = {}
+        for each in executions:
+            truncated = each.result[0].truncated
+            guesses = [guess[:2] for guess in each.trace.guesses]
+            condition = [x for x in guesses if all(map(self._clocks.counts, x[0].dead))]
+            other = by_clock.setdefault(tuple(condition), each)
+            if other.result[0].truncated is not truncated:
+                self._keep_deciding(snapshot, body, other, each)
+            if truncated is True or _is_dead(truncated):
+                condition += [] if truncated is True else [(truncated, True)]
+                timers = timers.union(*(node.dead for node, _ in condition))
+                if (time := self._clocks.first_time(condition)) is None:
+                    self._keep_live(timers, "the end of the episode", None)
+                times.append(time)
+        self._note_limit(going.result, call, min(times), timers)
+        return going
+
+    def _note_limit(self, result: Any, call: int, limit: int, timers: frozenset[Any]) -> None:
+        """Every path that goes on must be cut off at the same step."""
+        if call == MASKS or result[0].terminated or result[0].truncated is True:
+            return
+        self._clocks.note(result[2], call == RESET)
+        self._timers |= timers
+        if call != RESET:
+            self._limits.add(limit)
+        limits = {min(each, self.stack.time_limit) for each in self._limits}
+        if len(limits) > 1 or not all(map(self._clocks.counts, self._timers)):
+            self._keep_live(self._timers, "the end of the episode", None)
+
+    def _keep_deciding(
+        self, snapshot: Snapshot, body: Any, one: Execution, other: Execution
+    ) -> NoReturn:
+        """Make live the variables of the first branch at which two executions part."""
+        answers = [answer for _, answer, _ in one.trace.guesses]
+        explained = self.trace(snapshot, body, one.trace.taken, answers, explains=True).trace
+        pairs = zip(explained.guesses, other.trace.guesses, strict=False)
+        node, _, line = next((a for a, b in pairs if a[:2] != b[:2]), explained.guesses[0])
+        self._keep_live(node.dead, "the outcome", line)
+
+    def _keep_live(self, origins: frozenset[Any], effect: str, line: str | None) -> NoReturn:
+        # A clock that met another dead value, such as its own limit, may still be a clock.
+        others = frozenset(x for x in origins if not self._clocks.counts(x))
+        self.fields.keep(Needed(others or origins, effect, line))
+        raise Restart
 
 
-def _blames_a_draw(error: Exception, run: Run) -> bool:
-    signs = ("Continuous", "dtype('O')", "object", "not supported for the input types")
-    return run.continuous and any(sign in str(error) for sign in signs)
+def _is_dead(truncated: bool | Node) -> bool:
+    return isinstance(truncated, Node) and bool(truncated.dead)
 
 
-def _unpacked(returned: Any, count: int, method: str) -> Any:
-    if type(returned) not in (tuple, list) or len(returned) != count:
-        expected = "observation, reward, terminated, truncated" if count == 5 else "observation"
-        current().refuse(
-            f"{method}() must return ({expected}, info), as Gymnasium asks. For an environment of "
-            "the old gym, use the wrapper of the package shimmy."
-        )
-    return returned
+def root_of(shape: Shape, call: int) -> Vertex:
+    """Where the paths of a call begin. All actions share theirs."""
+    return shape.paths[min(call, 0)]
 
 
-def _moments(reward: Any) -> tuple[float, float]:
-    if type(reward) is np.ndarray and reward.size == 1:
-        reward = reward.item()
-    if reward is None or isinstance(reward, np.ndarray | list | tuple | dict):
-        current().refuse(
-            f"step() returns the reward {reward!r:.60}, which is not one number. Weigh several "
-            "objectives into one with a RewardWrapper."
-        )
-    return reward.moments() if type(reward) is Continuous else (float(reward), 0.0)
+def _truncates(execution: Execution) -> bool:
+    return execution.result is not None and execution.result[0].truncated is True
+
+
+def _behaviour(execution: Execution, with_state: bool) -> Any:
+    events = [e[:2] if type(e) is Branch else e for e in execution.trace.events]
+    if execution.result is None:
+        return events, type(execution.error)
+    result: Result = execution.result[0]
+    return events, result[:5], result[6:] if with_state else None

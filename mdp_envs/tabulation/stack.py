@@ -5,17 +5,23 @@ from typing import Any
 import gymnasium as gym
 from gymnasium import wrappers
 
+from mdp_envs.execution.draws.patches import Patches
+from mdp_envs.execution.run import NEVER, active
 from mdp_envs.internal.wrappers import change_made_by
 from mdp_envs.tabulation.blackjack import hide_the_dealers_card
-from mdp_envs.tabulation.draws.patches import Patches
-from mdp_envs.tabulation.draws.run import NEVER, active
+
+_NEVER_RUN = {
+    *(wrappers.PassiveEnvChecker, wrappers.OrderEnforcing, wrappers.NormalizeReward),
+    *(wrappers.RecordVideo, wrappers.RenderCollection, wrappers.HumanRendering),
+}
 
 
 class Stack:
     """An environment made ready to be run on every outcome, until ``patches`` are undone.
 
-    Wrappers that only record, check or draw are bypassed, so that they write no file and open no
-    window. Running statistics stand still, and rewards are not normalised.
+    The outermost wrappers are left out as long as they only record, check or draw. Beneath any
+    other wrapper a recorder runs, since what it writes may be read. Those that draw or check never
+    run. Running statistics stand still, and rewards are not normalised.
 
     Attributes
     ----------
@@ -43,11 +49,7 @@ class Stack:
             layers.append(layers[-1].env)
         inner = layers[-1]
         self.name = type(inner).__name__
-        self.bypassed = [
-            layer
-            for layer in layers
-            if _only_watches(layer) and not isinstance(layer, wrappers.TimeLimit)
-        ]
+        self.bypassed = [layer for layer in layers if type(layer) in _NEVER_RUN]
         for layer in self.bypassed:
             for method in ("step", "reset"):
                 patches.set_item(vars(layer), method, _forwarding(layer, method))

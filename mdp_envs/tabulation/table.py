@@ -6,19 +6,17 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from mdp_envs.tabulation.program import CONTINUES, TRUNCATED
+from mdp_envs.internal.rows import hashed_rows, rounded
+from mdp_envs.tabulation.chain import CONTINUES, TRUNCATED
+from mdp_envs.tabulation.laws import Laws
 
 Integers = NDArray[np.int64]
-Floats = NDArray[np.float64]
-# Sums of the same probabilities in another order differ in their last bits. These are dropped
-# before two states are compared, which leaves 43 of 53.
-_DROPPED_BITS = np.uint64(10)
 _MOST_WORK = 10**8  # outcomes compared while merging states, about 10 s; then none are merged
 
 
 @dataclass(frozen=True)
 class Table:
-    """What was found. A state with no outcomes was reached, and never left.
+    """What was found. A state with no law was reached, and never left.
 
     Attributes
     ----------
@@ -26,20 +24,17 @@ class Table:
         The number of each state's observation, and of its action mask.
     starts : array ``(K, S)``
         The start distribution, as it is at first and after earlier episodes.
-    state, action, target, seen, reward, probability, ending : arrays, one entry per outcome
+    law : array ``(S, A)``
+        The number of each action's law, or -1. Many may share one.
+    laws : Laws
         ``seen`` is the number of the observation. A terminating outcome has the target -1.
     """
 
     shown: Integers
     mask: Integers
-    starts: Floats
-    state: Integers
-    action: Integers
-    target: Integers
-    seen: Integers
-    reward: Floats
-    probability: Floats
-    ending: Integers
+    starts: NDArray[np.float64]
+    law: NDArray[Any]
+    laws: Laws
 
     @property
     def size(self) -> int:
@@ -49,30 +44,52 @@ class Table:
     @property
     def left(self) -> NDArray[np.bool_]:
         """``(S,)``: whether each state has outcomes."""
-        return np.bincount(self.state, minlength=self.size) > 0
+        return np.asarray((self.law >= 0).any(axis=1))
 
-    def outcomes(self, chosen: Any, **changes: Any) -> Self:
-        """The table with only some outcomes, and other changes."""
-        names = ("state", "action", "target", "seen", "reward", "probability", "ending")
-        return replace(self, **{name: getattr(self, name)[chosen] for name in names} | changes)
+    def laws_of(self, states: Any) -> tuple[NDArray[Any], Laws]:
+        """`law` and `laws` for some states alone."""
+        own = self.law[states]
+        used, numbers = np.unique(own, return_inverse=True)
+        missing = int(len(used) > 0 and used[0] < 0)
+        return numbers.reshape(own.shape) - missing, self.laws.only(used[missing:])
 
-    def signatures(self, labels: Integers) -> NDArray[np.uint64]:
-        """``(S,)`` hashes of each state's law, when states with one label count as one."""
-        onward = np.where(self.ending == CONTINUES, labels[self.target], -1)
-        parts = self.action, onward, self.seen, self.ending, _rounded(self.reward)
-        kind = _mixed(*parts)
-        _, first, group = np.unique(
-            _mixed(kind, self.state), return_index=True, return_inverse=True
+    def in_any_outcome(self, holds: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """``(S,)``: whether something ``holds`` for an outcome of each state."""
+        counts = np.diff(np.append(0, holds.cumsum())[self.laws.cuts])
+        return np.asarray(np.append(counts > 0, False)[self.law].any(axis=1))
+
+    def is_layered(self, depth: Integers) -> bool:
+        """Whether each step leads from a state to one whose ``depth`` is one more."""
+        of_law = np.full(len(self.laws.cuts), -2)
+        of_law[self.law] = depth[:, None]
+        going = self.laws.ending == CONTINUES
+        goes = np.append(np.bincount(self.laws.owners[going], minlength=len(of_law) - 1) > 0, False)
+        if (goes[self.law] & (of_law[self.law] != depth[:, None])).any():
+            return False
+        before = of_law[self.laws.owners[going]]
+        return bool(((before == -2) | (depth[self.laws.target[going]] == before + 1)).all())
+
+    def signatures(self, labels: NDArray[Any], states: Any) -> NDArray[np.uint64]:
+        """Hashes of the laws of some states, when states with one label count as one."""
+        law, laws = self.laws_of(states)
+        onward = np.where(laws.ending == CONTINUES, labels[laws.target].view(np.int64), -1)
+        kind, owners = (
+            hashed_rows(onward, laws.seen, laws.ending, rounded(laws.reward)),
+            laws.owners,
         )
-        terms = _mixed(kind[first], _rounded(np.bincount(group, self.probability)))
-        sums = _mixed(self.mask)
-        np.add.at(sums, self.state[first], terms)
-        return sums
+        _, first, group = np.unique(
+            hashed_rows(kind, owners), return_index=True, return_inverse=True
+        )
+        sums = np.zeros(len(laws.cuts), np.uint64)
+        masses = rounded(np.bincount(group, laws.probability))
+        np.add.at(sums, owners[first], hashed_rows(kind[first], masses))
+        actions = np.broadcast_to(np.arange(law.shape[1]), law.shape)
+        return hashed_rows(hashed_rows(sums[law], actions).sum(axis=1), self.mask[states])
 
     def agrees_on(self, labels: Integers) -> bool:
         """Whether all states that have one label, and that were left, have one law."""
         left = self.left
-        kinds = numbered(labels[left], self.signatures(labels)[left])
+        kinds = numbered(labels[left], self.signatures(labels, left))
         return len(np.unique(kinds)) == len(np.unique(labels[left]))
 
     def merged(self, labels: Integers) -> Self | None:
@@ -82,91 +99,77 @@ class Table:
         chosen = np.sort(left[first])
         number = np.full(labels.max() + 1, -1)
         number[labels[chosen]] = np.arange(len(present))
-        new = number[labels]
-        kept = self.outcomes(np.isin(self.state, chosen))
-        target = np.where(kept.ending == CONTINUES, new[kept.target], -1)
-        if (target[kept.ending == CONTINUES] < 0).any():
+        new, (law, laws) = number[labels], self.laws_of(chosen)
+        target = np.where(laws.ending == CONTINUES, new[laws.target], -1)
+        if (target[laws.ending == CONTINUES] < 0).any():
             return None
-        starts = [np.bincount(new[left], row[left], len(chosen)) for row in self.starts]
-        return replace(
-            kept,
-            shown=self.shown[chosen],
-            mask=self.mask[chosen],
-            starts=np.array(starts),
-            state=new[kept.state],
-            target=target,
+        starts = np.array([np.bincount(new[left], row[left], len(chosen)) for row in self.starts])
+        return type(self)(
+            self.shown[chosen], self.mask[chosen], starts, law, laws._replace(target=target)
         )
 
-    def minimised(self) -> Self:
+    def minimised(self, depth: Integers | None) -> Self:
         """The table in which states that nothing can tell apart are one.
 
         This is the coarsest probabilistic bisimulation that respects the observations, found by
         refining a partition (Givan, Dean and Greig, "Equivalence Notions and Model Minimization in
-        Markov Decision Processes", 2003).
+        Markov Decision Processes", 2003). Given the ``depth`` of layered states, one pass does.
         """
-        labels = numbered(np.where(self.left, self.shown, -1))
-        part, work = self, 0
-        while (shared := np.bincount(labels)[labels] > 1).any():
-            part = part.outcomes(shared[part.state])
-            refined = numbered(labels, part.signatures(labels))
+        labels, work = numbered(np.where(self.left, self.shown, -1)), 0
+        while (shared := np.flatnonzero((np.bincount(labels)[labels] > 1) & self.left)).size:
+            if depth is not None:
+                labels = self._labels_by_layers(depth)
+                break
+            signatures = np.zeros(self.size, np.uint64)
+            signatures[shared] = self.signatures(labels, shared)
+            refined = numbered(labels, signatures)
             if refined.max() == labels.max():
                 break
-            work += len(part.state) + self.size
+            work += len(self.laws.target) * len(shared) // self.size + self.size
             labels = refined if work < _MOST_WORK else np.arange(self.size)
         merged = self.merged(labels)
         assert merged is not None
         return merged
 
+    def _labels_by_layers(self, depth: Integers) -> Integers:
+        left, hashes = np.flatnonzero(self.left), np.zeros(self.size, np.uint64)
+        order = left[np.argsort(-depth[left], kind="stable")]
+        for layer in np.split(order, np.flatnonzero(np.diff(depth[order])) + 1):
+            hashes[layer] = hashed_rows(self.shown[layer], self.signatures(hashes, layer))
+        return numbered(hashes)
+
     def unrolled(self, time_limit: int, most_states: int) -> Self | None:
         """The table whose states also hold the time, or None if it would have too many."""
-        order = np.argsort(self.state, kind="stable")
-        cuts = np.searchsorted(self.state[order], np.arange(self.size + 1))
         layer = np.flatnonzero(self.starts.any(axis=0))
-        layers, entries, sources, targets, count = [], [], [], [], 0
-        for _ in range(time_limit):
-            lengths = cuts[layer + 1] - cuts[layer]
-            offsets = np.repeat(cuts[layer] - lengths.cumsum() + lengths, lengths)
-            chosen = order[offsets + np.arange(lengths.sum())]
-            sources.append(count + np.repeat(np.arange(len(layer)), lengths))
+        layers, numbers, parts, count, n_laws = [], [], [], 0, 0
+        for time in range(1, time_limit + 1):
+            law, laws = self.laws_of(layer)
             count += len(layer)
             if count > most_states:
                 return None
             layers.append(layer)
-            entries.append(chosen)
-            layer = np.unique(self.target[chosen][self.ending[chosen] == CONTINUES])
-            targets.append(count + np.searchsorted(layer, self.target[chosen]))
-        origin, chosen, target = map(np.concatenate, (layers, entries, targets))
-        ending = self.ending[chosen]
-        ending[(ending == CONTINUES) & (target >= count)] = TRUNCATED
-        starts = np.zeros((len(self.starts), count))
+            numbers.append(np.where(law < 0, -1, law + n_laws))
+            n_laws += len(laws.cuts) - 1
+            going = laws.ending == CONTINUES
+            layer = np.unique(laws.target[going])
+            target = np.where(
+                going & (time < time_limit), count + layer.searchsorted(laws.target), -1
+            )
+            ending = np.where(going & (time == time_limit), TRUNCATED, laws.ending)
+            parts.append(laws._replace(cuts=np.diff(laws.cuts), target=target, ending=ending))
+        lengths, *columns = map(np.concatenate, zip(*parts, strict=True))
+        origin, starts = np.concatenate(layers), np.zeros((len(self.starts), count))
         starts[:, : len(layers[0])] = self.starts[:, layers[0]]
-        return self.outcomes(
-            chosen,
+        return replace(
+            self,
             shown=self.shown[origin],
             mask=self.mask[origin],
             starts=starts,
-            state=np.concatenate(sources),
-            target=np.where(ending == CONTINUES, target, -1),
-            ending=ending,
+            law=np.concatenate(numbers),
+            laws=Laws(np.append(0, lengths.cumsum()), *columns),
         )
 
 
 def numbered(*columns: NDArray[Any]) -> Integers:
     """Numbers from 0 that are equal where all the columns are."""
-    return np.unique(_mixed(*columns), return_inverse=True)[1].astype(np.int64)
-
-
-def _rounded(values: NDArray[Any]) -> NDArray[np.uint64]:
-    half = np.uint64(1) << (_DROPPED_BITS - np.uint64(1))
-    return ((values + 0.0).view(np.uint64) + half) >> _DROPPED_BITS
-
-
-def _mixed(*columns: NDArray[Any]) -> NDArray[np.uint64]:
-    """A 64-bit hash of each row, with the finaliser of SplitMix64."""
-    mixed = np.zeros(len(columns[0]), np.uint64)
-    for column in columns:
-        mixed = mixed + column.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-        mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-        mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-        mixed ^= mixed >> np.uint64(31)
-    return mixed
+    return np.unique(hashed_rows(*columns), return_inverse=True)[1].astype(np.int64)

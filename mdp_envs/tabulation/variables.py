@@ -1,51 +1,99 @@
-"""Reading and writing a variable in one way, wherever Python keeps it."""
+"""The values that each variable takes in the states that have been found."""
 
-from collections.abc import Callable
-from functools import partial
-from types import CellType
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
-MISSING: Any = object()  # the value of a variable that is not set
+import numpy as np
+from numpy.typing import NDArray
 
+from mdp_envs.execution.state import decoding
+from mdp_envs.execution.state.fields import Field
+from mdp_envs.internal.rows import columns_of, hashed_rows
+from mdp_envs.tabulation.states import States
+from mdp_envs.tabulation.table import Integers, numbered
 
-class Attributes:
-    """The attributes of a class, a module, a cell or an object with slots, as a mapping."""
-
-    def __init__(self, owner: Any) -> None:
-        self.owner = owner
-        self._base: Any = type if isinstance(owner, type) else object
-
-    def get(self, name: str, default: Any = None) -> Any:
-        """The attribute itself, without what a class inherits or a descriptor computes."""
-        if self._base is type:
-            return vars(self.owner).get(name, default)
-        try:
-            return object.__getattribute__(self.owner, name)
-        except (AttributeError, ValueError):  # the second is an empty cell's
-            return default
-
-    def __setitem__(self, name: str, value: Any) -> None:
-        self._base.__setattr__(self.owner, name, value)
-
-    def pop(self, name: str, default: None = None) -> None:
-        """Remove an attribute, if it is there."""
-        if self.get(name, MISSING) is not MISSING:
-            self._base.__delattr__(self.owner, name)
+_FIRST = 16  # numbers of a variable that are looked at
 
 
-def put(holder: Any, key: Any, value: Any) -> None:
-    """Set ``holder[key]``, or remove it if ``value`` is `MISSING`."""
-    if value is MISSING:
-        holder.pop(key, None)
-    else:
-        holder[key] = value
+class Variable(NamedTuple):
+    """``labels`` has a hash of its value in each state, and ``count`` says how many differ."""
+
+    position: int
+    field: Field
+    labels: NDArray[np.uint64]
+    count: int  # type: ignore[assignment]
 
 
-def getter(holder: Any, name: str) -> Callable[[], Any]:
-    """A function that reads one variable, where possible without running any Python code."""
-    if isinstance(holder, Attributes):
-        if isinstance(holder.owner, type):
-            holder = vars(holder.owner)
-        elif type(holder.owner) is not CellType:
-            return partial(getattr, holder.owner, name, MISSING)
-    return partial(holder.get, name, MISSING)
+class Variables:
+    """``ranked`` has those with the most values first."""
+
+    def __init__(self, states: States) -> None:
+        self._states, fields = states, [each[2] for each in states.program.snapshots.variables]
+        labels = np.zeros((len(fields), len(states.keys)), np.uint64)
+        pinned = [
+            (list(own.values()), shape)
+            for shape, own in states.by_shape.items()
+            if not shape.inputs
+        ]
+        if pinned and fields:
+            hashes = np.array([list(map(hash, shape.key[:-1])) for _, shape in pinned])
+            labels[:, [own[0] for own, _ in pinned]] = hashes.T.astype(np.uint64)
+        for shape, numbers, columns in self._traced():
+            for position, (begin, end) in enumerate(
+                zip([0, *shape.ends], shape.ends, strict=False)
+            ):
+                code = np.full(len(numbers), hash(shape.key[position]))
+                own = [column.view(np.int64) for column in columns[begin:end]]
+                labels[position, numbers] = hashed_rows(code, *own) if own else code
+        labels = labels[:, np.array(states.snapshot)]
+        found = [
+            Variable(k, *pair, len(np.unique(pair[1])))
+            for k, pair in enumerate(zip(fields, labels, strict=True))
+        ]
+        self.ranked = sorted(found, key=lambda each: -each.count)
+
+    def without(self, dropped: Iterable[Variable]) -> Integers:
+        """A label for each state, which is the same where only these variables differ."""
+        positions = {each.position for each in dropped}
+        kept = [each.labels for each in self.ranked if each.position not in positions]
+        return numbered(np.array(self._states.shown), *kept)
+
+    def numbers_in(self, variable: Variable) -> tuple[NDArray[np.float64], int]:
+        """The distinct values of its first few numbers, and the most numbers that it holds."""
+        position = variable.position
+        parts: list[Any] = []
+        widths = [1]
+        for shape in self._states.by_shape:
+            parts.append(list(_numbers_in(shape.key[position])))
+            widths.append(len(parts[-1]))
+        for shape, _, columns in self._traced():
+            own = columns[[0, *shape.ends][position] : shape.ends[position]]
+            parts += own[:_FIRST]
+            widths.append(len(own))
+        return np.unique(np.concatenate(parts).astype(float)), max(widths)
+
+    def _traced(self) -> Iterator[tuple[Any, list[int], list[NDArray[Any]]]]:
+        for shape, own in self._states.by_shape.items():
+            if shape.inputs:
+                yield (
+                    shape,
+                    list(own.values()),
+                    columns_of(list(own), [x.is_float for x in shape.inputs]),
+                )
+
+
+def _numbers_in(code: Any) -> Iterator[float]:
+    """The first few numbers that are pinned in a code."""
+    if type(code) is int:
+        yield float(min(abs(code), 2**1000))
+    elif type(code) is not tuple or not code or code[0] in (decoding.constant, decoding.shared):
+        return
+    elif code[0] is decoding.typed:
+        yield float(decoding.typed(None, code))  # type: ignore[arg-type]
+    elif code[0] is decoding.array:
+        yield from (
+            np.frombuffer(code[-1], code[1])[:_FIRST].tolist() if code[1].kind in "iuf" else ()
+        )
+    elif code[0] is not decoding.traced_array:
+        for part in code[:_FIRST]:
+            yield from _numbers_in(part)

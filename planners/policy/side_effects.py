@@ -14,8 +14,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mdp_envs.tabulation.errors import is_library
-from mdp_envs.tabulation.variables import Attributes
+from mdp_envs.execution.errors import is_library
+from mdp_envs.execution.variables import Attributes
 
 # The search stops at these limits, so that its time is bounded. Larger containers are tables and
 # replay buffers, which hold no generators.

@@ -65,7 +65,7 @@ REFUSED = {
         Coded(lambda e, a: (drift(e, a), e.x)),
         r"draw at .*line \d+ \(env.x \+=.*state.*approximate",
     ),
-    "unbounded": (Coded(unbounded, actions=1), "seems unbounded: x has taken.*max_states="),
+    "unbounded": (Coded(unbounded, actions=1), r"seems unbounded: x has taken.*iteration\.$"),
     "continuous state": (Coded(spiral), "state of Coded is continuous: x has.*approximate"),
     "noisy observation": (
         Coded(lambda e, a: e.np_random.random(1), lambda e: [0], gym.spaces.Box(0, 1)),
@@ -114,9 +114,11 @@ REFUSED = {
         Coded(lambda e, a: e.np_random.permutation(52)[0] % 2),
         "about 1e67 outcomes.*max_outcomes=",
     ),
-    "many coins": (
-        Coded(lambda e, a: sum(random.random() < 0.5 for _ in range(40)) % 2),
-        "about 1e12 outcomes",
+    "many dice": (
+        Coded(
+            lambda e, a: (0, float(e.np_random.integers(10, size=12) @ 10 ** np.arange(12) % 7**13))
+        ),
+        r"draws of one call have more than [\d,]+ outcomes",
     ),
     "no end": (Coded(endless), "has not ended"),
     "no number": (Coded(lambda e, a: (0, float("nan"))), "returns the reward nan"),
@@ -151,6 +153,10 @@ def test_a_c_library_is_refused():
 
 def test_the_limits_are_stated_and_can_be_raised():
     with pytest.raises(TabulationError, match=r"more than 50 states.* x \(5\d\).*max_states=500"):
+        tabulate(
+            Coded(lambda env, a: (0, setattr(env, "x", (env.x + 1) % 99) or env.x)), max_states=50
+        )
+    with pytest.raises(TabulationError, match=r"x \(51\)\. Nothing in its code bounds x\. Without"):
         tabulate(Coded(unbounded), max_states=50)
     env = Coded(lambda env, a: env.np_random.permutation(4)[0], actions=1)
     with pytest.raises(TabulationError, match=r"24 outcomes.*max_outcomes=200"):
@@ -169,24 +175,27 @@ def test_memory_is_capped(monkeypatch):
         tabulate(Coded(hoard, lambda env: setattr(env, "block", [0]), actions=1), max_states=10**7)
 
 
-def real_numbers(env):
-    """True only with a real generator, which is how these environments differ from their table."""
-    return type(env.np_random.random()) is float
+def is_real(number):
+    """Tells a proxy from a number in a way that no trace sees, so the paths are wrong."""
+    return [*map(type, [number])] == [float]
 
 
 @pytest.mark.parametrize(
     ("move", "message"),
     [
-        (lambda env, a: int(real_numbers(env)), "table calls impossible"),
-        (lambda env, a: (0, float(real_numbers(env))), "reward 1, which the table calls"),
-        (lambda env, a: (0, 0.0, real_numbers(env)), "terminated, which the table calls"),
-        (lambda env, a: int(random.random() < 0.3 + 0.3 * real_numbers(env)), "times in"),
-        (lambda env, a: (0, random.gauss(real_numbers(env), 1)), "noisy rewards"),
+        (lambda real: int(real), "gave the observation 1, where the model has the observation 0"),
+        (lambda real: (0, float(real)), "gave the reward 1, where the model has 0"),
+        (lambda real: (0, 0.0, real), "terminated, unlike the model"),
+        (lambda real: int(random.random() < 0.5) if real else 0, "made a draw at .*test_refusals"),
+        (lambda real: 0 if real else int(random.random() < 0.5), "left out a draw"),
     ],
 )
-def test_real_episodes_expose_a_wrong_table(move, message):
-    with pytest.raises(TabulationError, match=f"In a real episode.*{message}"):
-        tabulate(Coded(move))
+def test_real_episodes_expose_a_wrong_path_however_rare(move, message):
+    def step(env, action):
+        return move(is_real(u)) if (u := env.np_random.random()) < 1e-9 else 0
+
+    with pytest.raises(TabulationError, match=f"In a real episode, step.*{message}"):
+        tabulate(Coded(step))
 
 
 def test_a_cached_draw_is_not_taken_for_a_new_one():

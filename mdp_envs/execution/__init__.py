@@ -1,0 +1,1 @@
+"""Running users' code under control: saving and restoring state, draws, and tracing."""

@@ -1,0 +1,193 @@
+"""What instrumented code does at a call, a subscript or a test."""
+
+import logging
+import warnings
+from collections.abc import Callable
+from functools import lru_cache, partial
+from types import BuiltinFunctionType, CodeType, FunctionType, MethodType
+from typing import Any
+
+import numpy as np
+
+from mdp_envs.execution.control.functions import Functions, is_traced
+from mdp_envs.execution.control.instrumentation import Hooks, instrumented
+from mdp_envs.execution.control.loops import Entering, Heading
+from mdp_envs.execution.run import active
+from mdp_envs.execution.tracing import array_functions, built_ins
+from mdp_envs.execution.tracing.arrays import TracedArray, with_real_arrays
+from mdp_envs.execution.tracing.dead import Dead
+from mdp_envs.execution.tracing.numbers import Traced, cast, choose, holds_proxy
+
+_PROXIES = frozenset({Traced, TracedArray, Dead})
+_NESTED = _PROXIES | {tuple, list}
+# These only hold, copy or compare what they are given, so they may be given proxies.
+_CARRIERS = {
+    *("builtins", "collections", "_collections", "copy", "dataclasses", "types", "itertools"),
+    *("functools", "_functools", "operator", "_operator", "bisect", "_bisect", "heapq", "_heapq"),
+    *("queue", "typing", "mdp_envs"),
+}
+_LEVELS = {"debug", "info", "warning", "warn", "error", "exception", "critical", "log"}
+
+# By id, each callee that has been met and what is called in its place.
+_known: dict[int, tuple[Any, Any]] = {}
+
+
+def traced(callee: Any) -> Any:
+    """What a trace calls in place of ``callee``. Often that is ``callee``, with other code."""
+    kind = type(callee)
+    if kind is MethodType:
+        found = _known.get(id(callee.__func__))
+        if found is not None and found[1] is found[0]:
+            return callee
+        if _is_traced(function := callee.__func__):
+            traced(function)
+            return callee
+        if isinstance(callee.__self__, logging.Logger) and callee.__name__ in _LEVELS:
+            return partial(_show, callee)
+        return callee if _is_carrier(function) else partial(_foreign, callee)
+    found = _known.get(id(callee))
+    if found is not None:
+        return found[1]
+    if kind is BuiltinFunctionType and not isinstance(callee.__self__, type(np) | None):
+        if type(callee.__self__) is np.ndarray and callee.__name__ in ("searchsorted", "dot"):
+            return partial(array_functions.call, getattr(np, callee.__name__), callee.__self__)
+        return built_ins.method_of(callee.__self__, callee.__name__) or callee
+    run: Any = active.run
+    if run is None or not run.traces or kind in _PROXIES or not callable(callee):
+        return callee
+    replacement = _replacement(callee, run.functions)
+    if kind is not FunctionType or "<locals>" not in callee.__qualname__:
+        if (
+            kind in (FunctionType, BuiltinFunctionType)
+            or isinstance(callee, type)
+            or _is_numpys(callee)
+        ):
+            _known[id(callee)] = callee, replacement
+    return replacement
+
+
+def _replacement(callee: Any, functions: Functions) -> Any:
+    kind = type(callee)
+    if kind in (BuiltinFunctionType, type) and callee in built_ins.REPLACEMENTS:
+        return built_ins.REPLACEMENTS[callee]
+    if _is_traced(callee):
+        functions.meet(callee)
+        return callee
+    if kind.__module__.startswith("mdp_envs."):  # it stands for the class of a generator
+        return callee
+    module = str(getattr(callee, "__module__", None))
+    if _is_numpys(callee):
+        return partial(array_functions.call, callee)
+    if callee is warnings.warn or (module == "logging" and callee.__name__ in _LEVELS):
+        return partial(_show, callee)
+    if kind is partial:
+        return partial(traced(callee.func), *callee.args, **callee.keywords)
+    if is_traced(module):
+        functions.meet(callee if isinstance(callee, type) else kind)
+        return callee
+    return callee if _is_carrier(callee) else partial(_foreign, callee)
+
+
+def _is_traced(function: Any) -> bool:
+    return type(function) is FunctionType and is_traced(function.__globals__.get("__name__"))
+
+
+def _is_carrier(callee: Any) -> bool:
+    home = getattr(callee, "__globals__", {}).get("__name__") or getattr(callee, "__module__", None)
+    return home is None or str(home).partition(".")[0] in _CARRIERS
+
+
+def _is_numpys(callee: Any) -> bool:
+    if type(callee) is FunctionType and not callee.__globals__.get("__name__", "").startswith(
+        "numpy"
+    ):
+        return False  # such as what stands for a function of `np.random`
+    module = getattr(callee, "__module__", None)
+    return isinstance(callee, np.ufunc) or str(module).partition(".")[0] == "numpy"
+
+
+def _foreign(callee: Any, /, *given: Any, **named: Any) -> Any:
+    if holds_proxy(given) or holds_proxy(named):
+        return with_real_arrays(callee, given, named)
+    return callee(*given, **named)
+
+
+def _show(callee: Any, /, *given: Any, **named: Any) -> None:
+    if active.run is None:
+        callee(*given, **named)
+    else:
+        active.run.discard(given)
+
+
+def copy_of(code: CodeType) -> CodeType:
+    """The instrumented copy of ``code``."""
+    return _copy_of(code, code.co_filename)  # equal code may stand in two files
+
+
+@lru_cache(maxsize=4096)
+def _copy_of(code: CodeType, filename: str) -> CodeType:
+    return instrumented(code, _HOOKS, built_ins.ORIGINALS.__setitem__)
+
+
+def forget() -> None:
+    """Let go of the callees that have been met."""
+    _known.clear()
+
+
+def _get_item(_: Any, pair: tuple[Any, Any]) -> Any:
+    container, key = pair
+    if type(key) in _NESTED and holds_proxy(key):
+        return built_ins.get_item(container, key)
+    return container[key]
+
+
+def _set_item(_: Any, triple: tuple[Any, Any, Any]) -> None:
+    value, container, key = triple
+    if (type(key) in _NESTED or type(value) in _NESTED) and holds_proxy((key, value)):
+        built_ins.set_item(container, key, value)
+    else:
+        container[key] = value
+
+
+def _contains(_: Any, pair: tuple[Any, Any]) -> Any:
+    return pair[0] in pair[1] if type(pair[0]) is str else built_ins.contains(pair[1], pair[0])
+
+
+def _is_same(_: Any, pair: tuple[Any, Any]) -> Any:
+    one, other = pair
+    return built_ins.is_same(one, other) if {type(one), type(other)} & _PROXIES else one is other
+
+
+def _negated(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def negation(_: Any, pair: Any) -> Any:
+        found = test(_, pair)
+        return found ^ True if type(found) is Traced else not found
+
+    return negation
+
+
+def _select(_: Any, triple: tuple[Any, Any, Any]) -> Any:
+    """``new if test else old``. A test that is not traced must decide at once, as it does really."""
+    test, new, old = triple
+    if type(test) in (Traced, Dead) and new is True and old is False:
+        return cast(test, bool)
+    if type(test) is Traced:
+        return choose(test, new, old)
+    return new if test else old
+
+
+def _match(_: Any, subject: Any) -> Any:
+    return subject._plain() if type(subject) is Dead else subject
+
+
+def _hook(function: Callable[[Any, Any], Any]) -> Any:
+    return type("Hook", (), {"__add__": function})()
+
+
+_TESTS = _contains, _negated(_contains), _is_same, _negated(_is_same)
+_HOOKS = Hooks(
+    type("Hook", (), {"__add__": staticmethod(traced)})(),
+    *map(_hook, (_get_item, _set_item, *_TESTS, _match, _select)),  # type: ignore[arg-type]
+    enter=Entering,
+    head=Heading,
+)

@@ -1,0 +1,66 @@
+"""The real generators. A run draws from their proxies, so if one moves, a draw was missed."""
+
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+# These are seeded alike by habit, and the seed of an experiment decides which numbers they give.
+_CONVENTIONAL = ("_np_random", "numpy.random", "random")
+
+
+@dataclass
+class _Source:
+    label: str
+    proxy: Any
+    read: Callable[[], Any]
+    write: Callable[[Any], Any]
+    state: Any
+
+    def has_moved(self) -> bool:
+        lent = self.proxy is not None and self.proxy.lent
+        return not lent and _comparable(self.read()) != _comparable(self.state)
+
+
+class Sources:
+    """The generators of NumPy, Python and torch that have been met, with their states then."""
+
+    def __init__(self) -> None:
+        self._sources: list[_Source] = []
+        self._by_state: dict[bytes, _Source] = {}
+
+    def add(self, generator: Any, label: str, proxy: Any) -> None:
+        """Watch a generator, and tell its proxy if another gives the same numbers."""
+        bits = getattr(generator, "bit_generator", generator)
+        if hasattr(bits, "state"):
+            read, write = partial(getattr, bits, "state"), partial(setattr, bits, "state")
+        elif hasattr(bits, "getstate"):
+            read, write = bits.getstate, bits.setstate
+        else:
+            read, write = bits.get_state, bits.set_state
+        source = _Source(label, proxy, read, write, read())
+        self._sources.append(source)
+        if (
+            proxy is not None
+            and label.rpartition(".")[2] != _CONVENTIONAL[0]
+            and label not in _CONVENTIONAL
+        ):
+            twin = self._by_state.setdefault(_comparable(source.state), source)
+            if twin is not source:
+                names = f"{twin.label} and {label}"
+                twin.proxy.twin, proxy.twin = (proxy, names), (twin.proxy, names)
+
+    def moved(self) -> list[str]:
+        """The names of those that have been drawn from behind their proxies."""
+        return [source.label for source in self._sources if source.has_moved()]
+
+    def restore(self) -> None:
+        """Put those back."""
+        for source in self._sources:
+            if source.has_moved():
+                source.write(source.state)
+
+
+def _comparable(state: Any) -> bytes:
+    return pickle.dumps(state.numpy() if hasattr(state, "numpy") else state)

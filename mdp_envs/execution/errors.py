@@ -1,0 +1,82 @@
+"""Refusals, and the line of the user's code that they name."""
+
+import linecache
+import sys
+from types import FrameType
+from typing import Any
+
+from mdp_envs.internal.pickles import formerly
+
+# Code that keeps no state of a problem. Its objects are held by reference and never looked into.
+_LIBRARIES = sys.stdlib_module_names | {
+    *("numpy", "scipy", "pandas", "torch", "jax", "numba", "matplotlib", "pygame", "PIL", "cv2"),
+    *("pytest", "_pytest", "hypothesis", "IPython", "rich", "tqdm", "tensorboard", "wandb"),
+    *("gymnasium", "stable_baselines3", "sb3_contrib", "mdp_envs", "planners"),
+}
+# Environments that these packages define are the user's code for the purpose of a message.
+_ENVIRONMENTS = ("gymnasium.envs.", "gymnasium.wrappers.")
+
+APPROXIMATE = (
+    "Without a finite table, write an mdp_envs.Simulator for approximate_policy_iteration."
+)
+
+
+@formerly("mdp_envs.tabulation.errors.TabulationError")
+class TabulationError(ValueError, TypeError):
+    """The exact model cannot be found. The message names the cause.
+
+    It has both bases because ``from_env`` raises either for an environment that it cannot read.
+    """
+
+
+def is_library(module: Any) -> bool:
+    """Whether the module of this name belongs to Python, to this package or to a known library."""
+    if not isinstance(module, str):
+        return False
+    top = module.partition(".")[0]
+    if top not in _LIBRARIES:
+        return False
+    # A user's own file may have the name of a standard module that nothing else imports.
+    path = getattr(sys.modules.get(top), "__file__", None)
+    return path is None or top not in sys.stdlib_module_names or path.startswith(_STANDARD)
+
+
+_STANDARD = (linecache.__file__.removesuffix("linecache.py"), sys.base_prefix, sys.base_exec_prefix)
+
+
+def is_users(frame: FrameType) -> bool:
+    """Whether ``frame`` runs the code of an environment or a wrapper, and not of a library."""
+    module = frame.f_globals.get("__name__", "")
+    return module.startswith(_ENVIRONMENTS) or not is_library(module)
+
+
+def describe_line(frame: FrameType, number: int | None = None) -> str:
+    """``env.py, line 12 (x = f(y))``."""
+    return line_of(frame.f_code.co_filename, number or frame.f_lineno)
+
+
+def line_of(path: str, number: int) -> str:
+    """`describe_line` for a line of a file."""
+    text = linecache.getline(path, number).strip()
+    path = path.rpartition("site-packages")[2].lstrip("/\\") if "site-packages" in path else path
+    return f"{path}, line {number}" + (f" ({text:.70})" if text else "")
+
+
+def users_line(outermost: FrameType | None) -> str | None:
+    """The innermost line of the user's code that is running inside the frame ``outermost``."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and frame is not outermost:
+        if is_users(frame):
+            return describe_line(frame)
+        frame = frame.f_back
+    return None
+
+
+def at(line: str | None) -> str:
+    """The words that place a cause at ``line``, if that is known."""
+    return f" at {line}" if line else ""
+
+
+def listing(names: list[str]) -> str:
+    """``a, b and c``."""
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"

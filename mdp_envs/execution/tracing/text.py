@@ -1,0 +1,74 @@
+"""Proxies that are turned into text.
+
+Text is a plain string, so what becomes of it cannot be recorded, and its value must be pinned.
+Most text is only shown to a person, though. So a proxy first gives text with a mark in it, and a
+line is pinned only if its mark never arrives in ``print``, a log, ``info`` or a dead variable.
+"""
+
+import re
+import sys
+from collections.abc import Callable, Hashable, Iterable
+from types import FrameType
+from typing import Any
+
+from mdp_envs.execution.errors import is_users
+from mdp_envs.execution.run import Restart, Run
+
+MARK = "\0"
+_MARKED = re.compile(f"{MARK}(\\d+){MARK}")
+_DEBUGGERS = ("bdb", "pdb", "pydevd", "_pydev", "debugpy", "ipdb")
+
+
+class Texts:
+    """The marks of one trace. ``pinning`` holds the places in the code whose text is used."""
+
+    def __init__(self, run: Run, pinning: set[Hashable]) -> None:
+        self._run, self._pinning = run, pinning
+        self._places: list[Hashable] = []
+        self._undelivered: set[int] = set()
+
+    def of(self, proxy: Any, show: Callable[[Any], str], shown: str) -> str:
+        """What ``show(proxy)`` gives, where ``shown`` is that with nothing pinned."""
+        place, frame = None, sys._getframe(1)
+        while frame is not self._run.frame:
+            if frame.f_back is None or _is_debugger(frame):
+                return shown
+            if place is None and is_users(frame):
+                place = frame.f_code.co_filename, frame.f_lineno
+            frame = frame.f_back
+        self._run.take_over()  # type: ignore[attr-defined]
+        if place is None or place in self._pinning:
+            return show(proxy._plain())
+        self._undelivered.add(len(self._places))
+        self._places.append(place)
+        return f"{shown}{MARK}{len(self._places) - 1}{MARK}"
+
+    def discard(self, values: Iterable[Any], depth: int = 4) -> None:
+        """Note that the text in ``values`` has no effect."""
+        for value in values if self._undelivered else ():
+            kind = type(value)
+            if kind is str:
+                self._undelivered -= set(map(int, _MARKED.findall(value)))
+            elif depth and kind in (list, tuple, dict):
+                self.discard(value.items() if kind is dict else value, depth - 1)
+
+    def use(self, text: str) -> None:
+        """Start again if ``text``, which is part of an outcome, has a mark."""
+        self._pin(number for x in _MARKED.findall(text) if (number := int(x)) < len(self._places))
+
+    def close(self) -> None:
+        """Start again if any text may have had an effect."""
+        self._pin(self._undelivered)
+
+    def _pin(self, numbers: Iterable[int]) -> None:
+        if places := {self._places[number] for number in numbers}:
+            self._pinning |= places
+            self._run.stop(Restart())
+
+
+def _is_debugger(frame: FrameType) -> bool:
+    """Whether ``frame`` looks at the frame that called it."""
+    looking = sys.gettrace(), sys.getprofile(), frame.f_back and frame.f_back.f_trace
+    if any(getattr(function, "__code__", None) is frame.f_code for function in looking):
+        return True
+    return str(frame.f_globals.get("__name__")).startswith(_DEBUGGERS)

@@ -1,0 +1,284 @@
+"""Confirming what was found by real episodes, whose draws are forced.
+
+These begin with ``reset``, and run the user's own code on plain values, with no saved state. Each
+step must make the draws, and give the observation, reward, ending and next state, that its path
+says. That outcome must also be in the table, which the arrays made.
+"""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from random import Random
+from typing import Any, NoReturn
+
+import numpy as np
+
+from mdp_envs.execution.errors import TabulationError, listing
+from mdp_envs.execution.graph.evaluation import value_of
+from mdp_envs.execution.laws import Masses
+from mdp_envs.execution.run import Disagreement, Forced, Restart
+from mdp_envs.execution.runner import real_numbers
+from mdp_envs.execution.state.fields import Role
+from mdp_envs.execution.state.snapshots import Snapshot
+from mdp_envs.tabulation.chain import CONTINUES, TERMINATED, TRUNCATED
+from mdp_envs.tabulation.episodes import blame_ignored, check_starts
+from mdp_envs.tabulation.program import RESET, Outcome
+from mdp_envs.tabulation.search import Search
+from mdp_envs.tabulation.states import observation_of
+from mdp_envs.tabulation.table import Table
+from mdp_envs.tabulation.walk import Walk, likely, walk
+
+Step = tuple[int, Sequence[int]]  # a call, and its draws
+# So many steps are spent on paths, and on the sample, however long they take. The sample may then
+# go on to its most steps while time lasts.
+_LEAST_STEPS, _LEAST_SAMPLED, _MOST_SAMPLED = 1000, 300, 3000
+_SAMPLED_EPISODE = 100
+_PERSISTENCE = 0.97
+
+
+class Confirmation:
+    """Plays the episodes. ``seconds`` is how long it may spend on paths with no new branch.
+
+    Attributes
+    ----------
+    pending : set of Outcome
+        The paths that no real episode has taken yet.
+    """
+
+    def __init__(self, search: Search, table: Table, seconds: float) -> None:
+        self._search, self._states, self._program = search, search.states, search.program
+        self._table, self._seconds, self._random = table, seconds, Random(0)
+        self._likely = likely(self._random)
+        program = search.program
+        self._witnesses = {x: search.chain.witness(*at) for x, at in search.states.reached.items()}
+        self._witnesses = {x: each for x, each in self._witnesses.items() if each[1] >= RESET}
+        self.pending = set(self._witnesses)
+        self._by_shape: dict[Any, list[Outcome]] = defaultdict(list)
+        for outcome, (snapshot, call, _) in reversed(self._witnesses.items()):
+            self._by_shape[self._states.shapes[snapshot], call == RESET].append(outcome)
+        self._own_limit = program.own_limit
+        self._steps = self._elapsed = 0
+        self._now: int | None = None  # the number of the present snapshot, while an episode lasts
+        self._state = 0
+        self._seeded: dict[Any, Any] = {}
+
+    def run(self) -> None:
+        """Raise `Restart` or `TabulationError` if an episode contradicts what was found."""
+        program = self._program
+        if program.baseline.revise():
+            raise Restart
+        with program.functions.untouched():
+            self._take_paths()
+            self._take_sample()
+        if program.baseline.revise():
+            raise Restart
+
+    def _take_paths(self) -> None:
+        """First the paths that take a branch in a new way, and then the others while time lasts."""
+        seen: set[Any] = set()
+        for outcome in self._witnesses:
+            if outcome in self.pending and not seen.issuperset(outcome.branches):
+                self._take(outcome)
+            seen.update(outcome.branches)
+        deadline = time.perf_counter() + self._seconds
+        for outcome in self._witnesses:
+            if self._steps > _LEAST_STEPS and time.perf_counter() > deadline:
+                break
+            if outcome in self.pending:
+                self._take(outcome)
+                while self._now is not None and self._take_next():
+                    pass
+
+    def _take(self, outcome: Outcome) -> None:
+        snapshot, call, choices = self._witnesses[outcome]
+        if call == RESET:
+            self._call(RESET, choices)
+        elif self._go_to(snapshot):
+            self._call(call, choices)
+
+    def _take_next(self) -> bool:
+        """Take a path that was found in a state of the present shape, if this state has it too."""
+        assert self._now is not None
+        waiting = self._by_shape[self._states.shapes[self._now], False]
+        while waiting and waiting[-1] not in self.pending:
+            waiting.pop()
+        for outcome in waiting[:-4:-1]:
+            _, call, choices = self._witnesses[outcome]
+            if self._table.law[self._state, call] >= 0:
+                if (found := self._walk(self._now, call, choices)).leaf in self.pending:
+                    return self._follow(call, found)
+        return False
+
+    def _go_to(self, snapshot: int) -> bool:
+        """Play the steps by which a snapshot was first reached."""
+        states, route = self._states, list[Step]()
+        if states.depth[snapshot] >= self._own_limit:
+            return False
+        while not route or route[-1][0] != RESET:
+            snapshot, *step = self._search.chain.witness(
+                states.source[snapshot], states.choice[snapshot]
+            )
+            route.append(tuple(step))  # type: ignore[arg-type]
+        return all(self._call(*step) for step in reversed(route))
+
+    def _take_sample(self) -> None:
+        """Episodes from random states on. Some avoid ending, and some seldom change their action."""
+        random, states, first = self._random, self._states, self._steps
+        # Nothing but these episodes tests an ignored variable.
+        least = _MOST_SAMPLED if self._program.fields.with_role(Role.IGNORED) else _LEAST_SAMPLED
+        deadline = time.perf_counter() + self._seconds / 2
+        reached, episode = np.flatnonzero(np.array(states.depth) >= 0), 0
+        while self._steps - first < (_MOST_SAMPLED if time.perf_counter() < deadline else least):
+            episode += 1
+            snapshot = int(random.choice(reached))
+            near = states.depth[snapshot] < _SAMPLED_EPISODE or episode < 4
+            if not (near and episode % 3 and self._go_to(snapshot)) and not self._call(RESET, ()):
+                continue
+            persistence, action = _PERSISTENCE * (episode % 4 > 1), -1
+            for _ in range(_SAMPLED_EPISODE if episode % 2 else 10):
+                allowed = np.flatnonzero(self._table.law[self._state] >= 0).tolist()
+                if self._now is None or not allowed:
+                    break
+                for _ in range(4 if episode % 2 else 1):
+                    if action not in allowed or random.random() >= persistence:
+                        action = random.choice(allowed)
+                    found = self._walk(self._now, action, ())
+                    if found.leaf is not None and found.leaf.ending == CONTINUES:
+                        break
+                self._follow(action, found)
+
+    def _walk(self, snapshot: int, call: int, choices: Sequence[int]) -> Walk:
+        inputs = self._states.inputs(snapshot, call)
+        return walk(*inputs, choices, self._choose, self._random)
+
+    def _choose(self, law: Masses) -> int:
+        return self._random.choice(law.values) if self._random.random() < 0.2 else self._likely(law)
+
+    def _call(self, call: int, choices: Sequence[int]) -> bool:
+        """Make a real call, and return whether the episode goes on."""
+        if call == RESET:
+            self._steps += 1
+            return self._follow(RESET, self._walk(self._search.origins[0], RESET, choices))
+        if self._now is None or self._table.law[self._state, call] < 0:
+            return False
+        return self._follow(call, self._walk(self._now, call, choices))
+
+    def _follow(self, call: int, found: Walk) -> bool:
+        states, (leaf, known, *_) = self._states, found
+        self._now = None
+        if leaf is None or leaf not in states.reached:
+            return False
+        result, seen, state = leaf.result, observation_of(leaf, known), None
+        numbers = [value_of(node, known) for node in result.numbers]
+        if result.shape is not None:
+            state = states.state_of(states.find(result.shape, numbers), seen)
+            if state is None and self._search.chain.cut:
+                return False  # these draws lie in a negligible tail
+        if call != RESET and self._elapsed + 1 == self._own_limit >= self._program.stack.time_limit:
+            return False
+        self._steps += call != RESET
+        self._elapsed = 0 if call == RESET else self._elapsed + 1
+        observation, reward, ending, after = self._really(call, found)
+        if call == RESET and len(self._search.origins) > 1:  # what it leaves may be another's
+            state = states.state_of(states.find(after.shape, after.numbers), observation)
+            if state is None or not self._table.starts[:, state].any():
+                self._fail(call, "began in a state that was not found")
+        else:
+            timed_out = self._elapsed == self._own_limit and leaf.ending == CONTINUES
+            expected = value_of(result.noisy, known)
+            if observation != seen:
+                self._fail(
+                    call, f"gave {self._show(observation)}, where the model has {self._show(seen)}"
+                )
+            if not math.isclose(
+                reward, expected, rel_tol=1e-12, abs_tol=1e-12 * result.noisy.continuous
+            ):
+                self._fail(call, f"gave the reward {reward:g}, where the model has {expected:g}")
+            if ending != (TRUNCATED if timed_out else leaf.ending):
+                self._fail(
+                    call, f"{('went on', 'terminated', 'was truncated')[ending]}, unlike the model"
+                )
+            if ending == CONTINUES and (
+                names := self._differing(after, Snapshot(result.shape, numbers))
+            ):
+                self._fail(call, f"left {listing(names)} otherwise than the model")
+            if not self._is_in_table(call, leaf, state, seen, value_of(result.reward, known)):
+                self._fail(call, "had an outcome that the arrays did not find")
+        self.pending.discard(leaf)
+        if ending == CONTINUES and state is not None:
+            self._state, self._now = state, states.snapshot[state]
+        return self._now is not None
+
+    def _really(self, call: int, found: Walk) -> tuple[int, float, int, Snapshot]:
+        program = self._program
+        run = Forced(program.limit, found.plan)
+        run.seeded = self._seeded
+
+        def body() -> Any:
+            action = None if call == RESET else program.action(call)
+            observation, reward, terminated, truncated = program.call(call, action)
+            run.finish()
+            ending = TERMINATED if terminated else TRUNCATED if truncated else CONTINUES
+            after = program.snapshots.save(run) if ending == CONTINUES else None
+            after = after and Snapshot(after.shape, real_numbers(after))
+            return program.observed.number(observation), float(reward), ending, after
+
+        try:
+            return program.run(run, body)  # type: ignore[no-any-return]
+        except (Restart, TabulationError):
+            raise
+        except Disagreement as error:
+            self._fail(call, str(error))
+        except Exception as error:
+            if program.baseline.revise():
+                raise Restart from None
+            error.add_note(f"This was raised by {program.name(call)} in an ordinary episode.")
+            raise
+
+    def _differing(self, real: Snapshot, model: Snapshot) -> list[str]:
+        pack = model.shape.packing.pack
+        if real.shape is model.shape and pack(*real.numbers) == pack(*model.numbers):
+            return []
+        parts = [
+            [
+                (code, repr(list(x.numbers[a:b])))
+                for code, a, b in zip(x.shape.key, [0, *x.shape.ends], x.shape.ends, strict=False)
+            ]
+            for x in (real, model)
+        ]
+        variables = zip(self._program.snapshots.variables, *parts, strict=True)
+        return [field.label for (*_, field), one, other in variables if one != other] or [
+            "a generator"
+        ]
+
+    def _is_in_table(
+        self, call: int, leaf: Outcome, state: int | None, seen: int, reward: float
+    ) -> bool:
+        table, laws = self._table, self._table.laws
+        if call == RESET:
+            return state is not None and table.starts[0, state] > 0
+        law = table.law[self._state, call]
+        own = slice(laws.cuts[law], laws.cuts[law + 1])
+        rewards = laws.reward[own][
+            (laws.target[own] == (-1 if state is None else state)) & (laws.seen[own] == seen)
+        ]
+        if self._program.means or not len(rewards):
+            return len(rewards) > 0 or (self._search.chain.cut and self._search.chain.loops)
+        return reward in rewards.tolist() or (self._search.chain.cut and self._search.chain.loops)
+
+    def _show(self, observation: int) -> str:
+        text = " ".join(repr(self._program.observed[observation]).split())
+        return f"the observation {text:.80}"
+
+    def _fail(self, call: int, what: str) -> NoReturn:
+        program = self._program
+        if program.baseline.revise():
+            raise Restart
+        what = f"{program.name(call)} {what}" + f" in step {self._elapsed}" * (call >= 0)
+        program.check_unseen()
+        if call == RESET:
+            check_starts(self._search, self._table.minimised(None))
+        blame_ignored(program, f"in a real episode, {what}")
+        program.pin_more()
+        raise TabulationError(f"In a real episode, {what}. {program.unseen_causes(call)}")

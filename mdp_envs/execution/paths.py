@@ -190,7 +190,7 @@ def insert(root: Vertex, events: Sequence[Event], leaf: Leaf, means: bool) -> Le
             if type(found) is not Link or found.stage.event.key != event.key:
                 raise Irreproducible
             found = found.stage
-        elif not isinstance(found, Vertex) or type(found.event) is not type(event) or found.event[0] != event[0] or (type(event) is Draw and found.event != event):
+        elif not isinstance(found, Vertex) or not _is_same(found.event, event):
             raise Irreproducible
         vertex, key = found, event.value if type(event) is Branch else None
         if type(found) is Stage:
@@ -204,6 +204,13 @@ def insert(root: Vertex, events: Sequence[Event], leaf: Leaf, means: bool) -> Le
         stage.require(leaf.outputs)
         stage.settle(leaf.terms, means)
     return found
+
+
+def _is_same(known: Event, event: Event) -> bool:
+    """Whether two events are one, apart from the way that a branch goes."""
+    if type(known) is not type(event):
+        return False
+    return known[0] is event[0] if type(event) is Branch else known == event
 
 
 def _new(event: Event, last: Stage | None, rounds: dict[Hashable, dict[Hashable, Stage]]) -> Any:

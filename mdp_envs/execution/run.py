@@ -11,6 +11,7 @@ from mdp_envs.execution.errors import TabulationError, at, users_line
 
 NEGLIGIBLE = 2.0**-60  # a tail of this mass is 128 times smaller than the rounding of a sum to 1
 NEVER = 2**62
+_DEBUGGERS = ("bdb", "pdb", "pydevd", "_pydev", "debugpy")
 
 
 class Restart(Exception):
@@ -101,6 +102,19 @@ class Run:
     def line(self) -> str | None:
         """The line of the user's code that is running."""
         return users_line(self.frame)
+
+    def is_inspected(self) -> bool:
+        """Whether the code that is running is a debugger's, which only looks at the variables."""
+        looking, frame = sys.gettrace(), sys._getframe(1)
+        while frame is not self.frame and (caller := frame.f_back) is not None:
+            if looking and any(
+                getattr(x, "__code__", 0) is frame.f_code for x in (looking, caller.f_trace)
+            ):
+                return True
+            if str(frame.f_globals.get("__name__")).startswith(_DEBUGGERS):
+                return True
+            frame = caller
+        return False
 
     def stop(self, failure: Exception) -> NoReturn:
         """End the execution, and have `execute` raise ``failure``."""

@@ -138,8 +138,8 @@ class Runner:
         changed = self.heap.changed_unseen()
         if changed := [x for x in changed if not any(f".{y}." in f".{x}." for y in ignored)]:
             raise TabulationError(
-                f"The contents of {listing(changed)} change, and cannot be saved with a state. Keep "
-                f"the state in numbers, lists or arrays, or pass ignore={changed} for a mere log."
+                f"The contents of {listing(changed)} change, and cannot be saved. Keep the state "
+                f"in numbers, lists or arrays, or pass ignore={changed} if it is only a log."
             )
 
     def run(self, run: Run, body: Callable[..., Any], *arguments: Any) -> Any:

@@ -58,12 +58,12 @@ class _Table:
     def _check(self, real: Any, is_natural: Any) -> None:
         real.np_random, real.render_mode = np.random.default_rng(0), None
         for game in range(_GAMES):
-            hand, over = Hand(*real.reset()[0], is_natural(real.player)), False
+            hand, over = Hand._make((*real.reset()[0], is_natural(real.player))), False
             while not over:
                 hits = hand[0] < 12 + game % 10
                 law = self._rules.outcomes(hand, hits)
                 observation, reward, over, *_ = real.step(int(hits))
-                hand = Hand(*observation, is_natural(real.player))
+                hand = Hand._make((*observation, is_natural(real.player)))
                 if (hand, reward, over) not in law:
                     raise TabulationError(
                         f"This version of Gymnasium's Blackjack gave {observation} and the reward "

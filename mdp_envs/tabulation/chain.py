@@ -162,7 +162,7 @@ class Chain:
                 exits["source"][erring].tolist(), exits["seen"][erring].tolist(), strict=True
             )
             errors = {self.witness(source, _NO_CHOICE)[:2]: self.errors[k] for source, k in pairs}
-            for k in np.flatnonzero(failed):
+            for k in np.flatnonzero(failed).tolist():
                 name = int(states[k]), int(calls[k])
                 failures.append((*name, errors.get(name) or next(iter(errors.values()))))
             states, calls = np.asarray(states)[again].tolist(), np.asarray(calls)[again].tolist()
@@ -315,7 +315,7 @@ class Chain:
                     key = value_of(at.event.node, known)
                     key = branch_key(key) if at.event.node.is_float else key
             if type(at) is Stage or type(at) is Link:
-                stage, given = (at, None) if type(at) is Stage else (at.stage, at.values)
+                stage, given = (at.stage, at.values) if isinstance(at, Link) else (at, None)
                 layout = self._layout(stage)
                 nodes = [given.get(x, x) for x in layout.live] if given else layout.live
                 name = layout.packing.pack(*[value_of(node, known) for node in nodes])
@@ -374,7 +374,7 @@ class Chain:
     def _end_many(self, at: Any, columns: Columns, settled: Terms) -> None:
         n, sources, masses = columns.size, columns[_SOURCE], columns[_MASS]
         if type(at) is Stage or type(at) is Link:
-            stage, given = (at, {}) if type(at) is Stage else (at.stage, at.values)
+            stage, given = (at.stage, at.values) if isinstance(at, Link) else (at, {})
             layout = self._layout(stage)
             values = [columns[given.get(node, node)] for node in layout.live]
             reward = sum(w * columns[x] for x, w in _further(layout.settled, settled))

@@ -105,9 +105,9 @@ class Confirmation:
             waiting.pop()
         for outcome in waiting[:-4:-1]:
             _, call, choices = self._witnesses[outcome]
-            if self._table.law[self._state, call] >= 0:
-                if (found := self._walk(self._now, call, choices)).leaf in self.pending:
-                    return self._follow(call, found)
+            allowed = self._table.law[self._state, call] >= 0
+            if allowed and (found := self._walk(self._now, call, choices)).leaf in self.pending:
+                return self._follow(call, found)
         return False
 
     def _go_to(self, snapshot: int) -> bool:
@@ -123,7 +123,7 @@ class Confirmation:
         return all(self._call(*step) for step in reversed(route))
 
     def _take_sample(self) -> None:
-        """Episodes from random states on. Some avoid ending, and some seldom change their action."""
+        """Episodes from random states on. Some avoid ending, and some repeat their action."""
         random, states, first = self._random, self._states, self._steps
         # Nothing but these episodes tests an ignored variable.
         least = _MOST_SAMPLED if self._program.fields.with_role(Role.IGNORED) else _LEAST_SAMPLED

@@ -82,7 +82,8 @@ def _multiplied(n: int, moves: Any, exits: Any, points: NDArray[Any], means: boo
     found = absorbed(inner, leaving, points)
     chosen, mass = first[found.indices], found.data.real
     reward = found.data.imag / mass / REWARD_SCALE if means else exits["reward"][chosen]
-    laws = Laws(found.indptr, *(exits[name][chosen] for name in _KIND), reward, mass)
+    target, seen, ending = (exits[name][chosen] for name in _KIND)
+    laws = Laws(found.indptr, target, seen, ending, reward, mass)
     # The calls that give up with an error, or are lost in a tail, are taken not to happen.
     if not (returns := (laws.ending < FAILED) & (mass > 0)).all():
         cuts = np.append(0, returns.cumsum())[laws.cuts]
@@ -93,7 +94,7 @@ def _multiplied(n: int, moves: Any, exits: Any, points: NDArray[Any], means: boo
 
 
 def outcomes_per_call(chain: Chain, calls: NDArray[Any]) -> tuple[float, float]:
-    """The mean number of outcomes of some calls, and of those that differ in more than the reward."""
+    """The mean number of outcomes of some calls, with and without regard to the reward."""
     n, moves, exits = len(chain.parent), chain.moves.since(), chain.exits.since()
     graph = sp.csr_array(
         (np.ones(len(moves["source"]), np.float32), (moves["source"], moves["target"])), (n, n)

@@ -102,7 +102,7 @@ class Limits:
             require_memory(memory, "Its table", "")
         except ValueError as error:
             self._refuse(search, total, str(error).strip())
-        # The first states are the slowest, as their paths are new. So an early forecast must be far out.
+        # The first states are the slowest, as their paths are new, so early forecasts are high.
         doubt = max(1, _SURE_AFTER / (now - self._began)) ** 2
         if (
             self._max_states is None
@@ -123,7 +123,9 @@ class Limits:
         spreads = self._forecast.spreads if self._forecast else {}
         ranked = sorted(spreads.items(), key=lambda each: -each[1][0] * math.log(each[1][1]))
         parts = [
-            f"{label} ({f'{width} numbers with up to ' * (width > 1)}{count:,} values{' each' * (width > 1)})"
+            f"{label} ({width} numbers with up to {count:,} values each)"
+            if width > 1
+            else f"{label} ({count:,} values)"
             for label, (width, count) in ranked[:3]
             if count > 1
         ]
@@ -132,8 +134,8 @@ class Limits:
             total
         ) + 1:
             cause += f", which allow about 1e{digits:.0f}"
-        text = f"{search.program.stack.name} has at least {_rough(total)} states{cause}. {why} {APPROXIMATE}"
-        raise TabulationError(Message(text, "max_states"))
+        size = f"{search.program.stack.name} has at least {_rough(total)} states{cause}."
+        raise TabulationError(Message(f"{size} {why} {APPROXIMATE}", "max_states"))
 
     def _count_outcomes(self, search: Search) -> None:
         """Measure a few of the latest calls, and merge rewards if their outcomes are too many."""
@@ -233,7 +235,8 @@ def _refuse_endless(search: Search, at_limit: bool) -> None:
         elif width == 1 and len(values) > many and not _is_shown(search, variable.count):
             if (_bound_on(search, variable.field, values) or math.inf) < 10 * _TRUSTED_LIMIT:
                 continue
-            cause = f"seems unbounded: {label} has taken {variable.count:,} values, up to {values[-1]:g}"
+            cause = f"seems unbounded: {label} has taken {variable.count:,} values"
+            cause += f", up to {values[-1]:g}"
             advice *= not _grows_unchecked(search, variables, variable)
         else:
             continue

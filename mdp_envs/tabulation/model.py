@@ -161,7 +161,7 @@ def _merged(law: Integers, keys: Integers, laws: Laws, S: int) -> tuple[Any, Any
     shares = laws.probability / np.repeat(mass, np.diff(first, append=len(keys)))
     least, most = (each.reduceat(laws.reward, first) for each in (np.minimum, np.maximum))
     mean = np.clip(np.add.reduceat(shares * laws.reward, first), least, most)
-    layout = keys[first] % S, np.searchsorted(keys[first], np.arange(len(laws.cuts) + 1) * S)
+    layout: Any = keys[first] % S, np.searchsorted(keys[first], np.arange(len(laws.cuts) + 1) * S)
     layout = tuple(part.astype(np.int32) for part in layout)
     masses, means = (sp.csr_array((x, *layout), (len(laws.cuts), S)) for x in (mass, mean))
     P = masses[law.ravel()]

@@ -31,7 +31,7 @@ _MOST_ENDS, _MOST_PINNED = 200, 1024
 
 
 class Result(NamedTuple):
-    """What a path comes to. ``reward`` is the mean of ``noisy``, which may hold continuous draws."""
+    """What a path comes to. ``reward`` is the mean of ``noisy`` over its continuous draws."""
 
     observation: Template | int
     shown: tuple[Node, ...]
@@ -125,9 +125,9 @@ class Program(Runner):
             ways = [([], Outcome(GAVE_UP if looped and was_raised(error) else FAILED, None, error))]
         elif type(test := result[0].truncated) is Node and not test.dead:
             # Nothing comes after this branch, so one trace serves both of its ways.
-            ways = [([Branch(test, x, None)], self._outcome(*result[:2], x)) for x in (False, True)]
+            ways = [([Branch(test, x, None)], self._outcome(result, x)) for x in (False, True)]
         else:
-            ways = [([], self._outcome(*result[:2], test is True))]
+            ways = [([], self._outcome(result, test is True))]
         for last, outcome in ways:
             events = [*trace.events, *last]
             outcome.branches = [
@@ -235,11 +235,19 @@ class Program(Runner):
             truncated = not terminated and bool(truncated)
         trace.stage = "the state"
         after = self.snapshots.save(trace)
-        shape, numbers = None, ()
-        if not terminated and call != MASKS:
-            shape, numbers = after.shape, tuple(map(trace.node, after.numbers))
+        goes_on = not terminated and call != MASKS
+        numbers = tuple(map(trace.node, after.numbers)) if goes_on else ()
         trace.close(counts=call >= 0)
-        result = Result(template, shown, mean, noisy, terminated, truncated, shape, numbers)
+        result = Result(
+            template,
+            shown,
+            mean,
+            noisy,
+            terminated,
+            truncated,
+            after.shape if goes_on else None,
+            numbers,
+        )
         return result, after, self.snapshots.dead_numbers
 
     def _check_action(self, trace: Trace) -> None:
@@ -254,7 +262,8 @@ class Program(Runner):
                 self._pins_action = True
                 raise Restart
 
-    def _outcome(self, result: Result, after: Snapshot, truncated: bool) -> Outcome:
+    def _outcome(self, found: tuple[Result, Snapshot, Any], truncated: bool) -> Outcome:
+        result, after, _ = found
         ending = TERMINATED if result.terminated else TRUNCATED if truncated else CONTINUES
         outcome = Outcome(ending, result, None)
         outcome.outputs = (*result.numbers, *result.shown)

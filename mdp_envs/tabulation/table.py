@@ -103,7 +103,7 @@ class Table:
         target = np.where(laws.ending == CONTINUES, new[laws.target], -1)
         if (target[laws.ending == CONTINUES] < 0).any():
             return None
-        starts = np.array([np.bincount(new[left], row[left], len(chosen)) for row in self.starts])
+        starts: Any = np.array([np.bincount(new[left], x[left], len(chosen)) for x in self.starts])
         return type(self)(
             self.shown[chosen], self.mask[chosen], starts, law, laws._replace(target=target)
         )

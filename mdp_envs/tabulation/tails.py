@@ -35,7 +35,7 @@ def check_tails(search: Search, table: Table) -> None:
     usual = np.abs(laws.reward[reached & likely]).max(initial=0)
     if largest > _GROWTH * usual:
         raise TabulationError(
-            f"The rewards of {search.program.stack.name} have a heavy tail. They reach {largest:.3g} "
-            f"where a draw's tail is cut, at a probability of {NEGLIGIBLE:.0e}, so what is cut may "
-            "change their mean. Bound the draw, as with min()."
+            f"The rewards of {search.program.stack.name} have a heavy tail. They reach "
+            f"{largest:.3g} where a draw's tail is cut, at a probability of {NEGLIGIBLE:.0e}, so "
+            "what is cut may change their mean. Bound the draw, as with min()."
         )

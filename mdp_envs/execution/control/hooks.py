@@ -1,6 +1,7 @@
 """What instrumented code does at a call, a subscript or a test."""
 
 import logging
+import operator
 import warnings
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -11,12 +12,12 @@ import numpy as np
 
 from mdp_envs.execution.control.functions import Functions, is_traced
 from mdp_envs.execution.control.instrumentation import Hooks, instrumented
-from mdp_envs.execution.control.loops import Entering, Heading
+from mdp_envs.execution.control.loops import Entering, Heading, Recurring
 from mdp_envs.execution.run import active
 from mdp_envs.execution.tracing import array_functions, built_ins
 from mdp_envs.execution.tracing.arrays import TracedArray, with_real_arrays
 from mdp_envs.execution.tracing.dead import Dead
-from mdp_envs.execution.tracing.numbers import Traced, cast, choose, holds_proxy
+from mdp_envs.execution.tracing.numbers import Traced, apply, cast, choose, holds_proxy
 
 _PROXIES = frozenset({Traced, TracedArray, Dead})
 _NESTED = _PROXIES | {tuple, list}
@@ -56,13 +57,9 @@ def traced(callee: Any) -> Any:
     if run is None or not run.traces or kind in _PROXIES or not callable(callee):
         return callee
     replacement = _replacement(callee, run.functions)
-    if kind is not FunctionType or "<locals>" not in callee.__qualname__:
-        if (
-            kind in (FunctionType, BuiltinFunctionType)
-            or isinstance(callee, type)
-            or _is_numpys(callee)
-        ):
-            _known[id(callee)] = callee, replacement
+    lasts = kind is FunctionType and "<locals>" not in callee.__qualname__
+    if lasts or kind is BuiltinFunctionType or isinstance(callee, type) or _is_numpys(callee):
+        _known[id(callee)] = callee, replacement
     return replacement
 
 
@@ -126,7 +123,10 @@ def copy_of(code: CodeType) -> CodeType:
 
 @lru_cache(maxsize=4096)
 def _copy_of(code: CodeType, filename: str) -> CodeType:
-    return instrumented(code, _HOOKS, built_ins.ORIGINALS.__setitem__)
+    try:
+        return instrumented(code, _HOOKS, built_ins.ORIGINALS.__setitem__)
+    except (RuntimeError, TypeError, ValueError):  # the bytecode of a newer Python
+        return built_ins.ORIGINALS.setdefault(code, code)  # on which proxies are merely pinned
 
 
 def forget() -> None:
@@ -161,13 +161,13 @@ def _is_same(_: Any, pair: tuple[Any, Any]) -> Any:
 def _negated(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     def negation(_: Any, pair: Any) -> Any:
         found = test(_, pair)
-        return found ^ True if type(found) is Traced else not found
+        return apply(operator.xor, found, True) if type(found) is Traced else not found
 
     return negation
 
 
 def _select(_: Any, triple: tuple[Any, Any, Any]) -> Any:
-    """``new if test else old``. A test that is not traced must decide at once, as it does really."""
+    """``new if test else old``."""
     test, new, old = triple
     if type(test) in (Traced, Dead) and new is True and old is False:
         return cast(test, bool)
@@ -180,14 +180,21 @@ def _match(_: Any, subject: Any) -> Any:
     return subject._plain() if type(subject) is Dead else subject
 
 
-def _hook(function: Callable[[Any, Any], Any]) -> Any:
+def _hook(function: Any) -> Any:
     return type("Hook", (), {"__add__": function})()
 
 
-_TESTS = _contains, _negated(_contains), _is_same, _negated(_is_same)
 _HOOKS = Hooks(
-    type("Hook", (), {"__add__": staticmethod(traced)})(),
-    *map(_hook, (_get_item, _set_item, *_TESTS, _match, _select)),  # type: ignore[arg-type]
+    callee=_hook(staticmethod(traced)),
+    get_item=_hook(_get_item),
+    set_item=_hook(_set_item),
+    contains=_hook(_contains),
+    lacks=_hook(_negated(_contains)),
+    is_same=_hook(_is_same),
+    differs=_hook(_negated(_is_same)),
+    match=_hook(_match),
+    select=_hook(_select),
     enter=Entering,
     head=Heading,
+    recur=Recurring,
 )

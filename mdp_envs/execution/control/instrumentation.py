@@ -5,6 +5,7 @@ heads of loops, which go through hooks. A hook is reached as ``hook + value``, s
 way to call an object whose bytecode is the same in every version of Python.
 """
 
+import inspect
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -16,13 +17,15 @@ from bytecode import BinaryOp, Bytecode, Compare, Instr, Label, TryBegin, TryEnd
 
 _VERSION = sys.version_info[:2]
 _BUILDING = {"LIST_APPEND", "SET_ADD", "MAP_ADD"}
+_SUSPENDS = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 _PATTERNS = {"MATCH_SEQUENCE", "MATCH_MAPPING"}
 
 
 class Hooks(NamedTuple):
     """Objects whose ``__add__`` gets a value from the stack, and gives what replaces it.
 
-    ``enter`` and ``head`` make the hooks of one loop, which get its iterator or None.
+    ``enter`` and ``head`` make the hooks of one loop, which get its iterator or None. ``recur``
+    makes the hook at the start of a function that may call itself.
     """
 
     callee: Any
@@ -36,6 +39,7 @@ class Hooks(NamedTuple):
     select: Any
     enter: Callable[["Loop"], Any]
     head: Callable[["Loop"], Any]
+    recur: Callable[["Loop"], Any]
 
 
 @dataclass(eq=False)
@@ -46,6 +50,7 @@ class Loop:
     head: int
     body: set[int]
     iterates: bool
+    parameters: tuple[str, ...] = ()  # of a function that calls itself
 
     @cached_property
     def live(self) -> set[str]:
@@ -56,7 +61,7 @@ class Loop:
     @cached_property
     def assigned(self) -> set[str]:
         """The local variables that the loop sets."""
-        return {name for k in self.body for name in self.flow.writes(k)}
+        return {*self.parameters, *(name for k in self.body for name in self.flow.writes(k))}
 
 
 class _Flow:
@@ -88,7 +93,7 @@ class _Flow:
         item = self.items[k]
         if not isinstance(item, Instr) or "FAST" not in item.name or item.name.endswith("CLEAR"):
             return ()
-        names = item.arg if isinstance(item.arg, tuple) else (item.arg,)
+        names: Any = item.arg if isinstance(item.arg, tuple) else (item.arg,)
         reads = names[1:] if item.name.startswith("STORE") else names
         return tuple(x for x in reads if isinstance(x, str)) if "LOAD" in item.name else ()
 
@@ -96,8 +101,8 @@ class _Flow:
         item = self.items[k]
         if not isinstance(item, Instr) or not item.name.startswith("STORE_FAST"):
             return ()
-        names = item.arg if isinstance(item.arg, tuple) else (item.arg,)
-        return names[:1] if "LOAD" in item.name else names
+        names: Any = item.arg if isinstance(item.arg, tuple) else (item.arg,)
+        return tuple(names[:1] if "LOAD" in item.name else names)
 
     def is_read(self, name: str, start: int) -> bool:
         reached = self.reached(start, lambda k: name in self.writes(k))
@@ -105,7 +110,8 @@ class _Flow:
 
     def only_sets_a_flag(self, k: int) -> bool:
         """Whether the jump at ``k`` skips nothing but setting a bound local to a boolean."""
-        jump, load, store, label = (*self.items[k : k + 4], None, None, None)[:4]
+        following: list[Any] = [*self.items[k : k + 4], None, None, None]
+        jump, load, store, label = following[:4]
         if not (_jumps_to(jump, label) and jump.name.endswith("IF_FALSE")):
             return False
         names = [each.name for each in (load, store) if isinstance(each, Instr)]
@@ -126,7 +132,7 @@ class _Flow:
                 first = next(x for x in self.items[head:] if isinstance(x, Instr))
                 found[head] = Loop(self, head, body, first.name == "FOR_ITER"), back
         for k, item in enumerate(self.items):
-            if isinstance(item, Instr) and (item.name in _BUILDING or item.name == "YIELD_VALUE"):
+            if getattr(item, "name", None) in (*_BUILDING, "YIELD_VALUE"):
                 # A comprehension's result and a generator's consumer change unseen in each round.
                 around = sorted((h for h, (x, _) in found.items() if k in x.body), reverse=True)
                 for head in around if item.name == "YIELD_VALUE" else around[: item.arg - 1]:
@@ -143,7 +149,7 @@ def instrumented(
 ) -> CodeType:
     """The copy of ``code``. ``note`` gets each copy, nested ones too, with its original."""
     bytecode = Bytecode.from_code(code)
-    items = list(bytecode)
+    items: list[Any] = list(bytecode)
     flow = _Flow(items)
     loops, skipped = flow.loops(), range(0)
     heads = {head: Label() for head in loops}
@@ -157,16 +163,12 @@ def instrumented(
             # `if test: flag = constant` is an operation. The usual one would double the paths.
             skipped, flag = range(k, k + 3), items[k + 2].arg
             spelt = [("LOAD_CONST", items[k + 1].arg), ("LOAD_FAST", flag), ("BUILD_TUPLE", 3)]
-            if isinstance(previous, Instr) and previous.name == "TO_BOOL":
+            before_test = getattr(previous, "name", None) if _VERSION >= (3, 13) else None
+            if before_test == "TO_BOOL":  # which would branch
                 new.pop()
-            elif (
-                isinstance(previous, Instr)
-                and previous.name == "COMPARE_OP"
-                and _VERSION >= (3, 13)
-            ):
-                new[-1] = Instr(
-                    "COMPARE_OP", Compare(previous.arg & 15), location=previous.location
-                )
+            elif before_test == "COMPARE_OP":  # likewise, unless its flag is cleared
+                plainly = Compare(previous.arg & 15)
+                new[-1] = Instr("COMPARE_OP", plainly, location=previous.location)
             new += _located([*spelt, *_through(hooks.select), ("STORE_FAST", flag)], item.location)
         elif k in loops:
             loop = loops[k][0]
@@ -192,6 +194,10 @@ def instrumented(
             new[start:start] = _located(before, item.location)
             new += [item] if instead is None else _located(instead, item.location)
         previous = item
+    if code.co_name in (*code.co_names, *code.co_freevars) and not code.co_flags & _SUSPENDS:
+        start = next(k for k, x in enumerate(new) if getattr(x, "name", "") == "RESUME")
+        whole = Loop(flow, 0, set(range(len(items))), False, code.co_varnames)
+        new[start + 1 : start + 1] = _at_loop(hooks.recur(whole), whole, new[start].location)
     bytecode[:] = new
     copy: CodeType = bytecode.to_code()
     note(copy, code)

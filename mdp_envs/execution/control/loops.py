@@ -9,10 +9,13 @@ expressions of the callers, is the same in all of them.
 """
 
 import ctypes
+import dis
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
-from types import FrameType
+from functools import lru_cache
+from itertools import pairwise
+from types import CodeType, FrameType
 from typing import Any
 
 from mdp_envs.execution.control.instrumentation import Loop
@@ -58,34 +61,19 @@ class Counting:
         return self.values.start + self.values.step * (self.position - 1)
 
 
-class Entering:
-    """The hook before a loop."""
-
-    def __init__(self, loop: Loop) -> None:
-        self._loop = loop
+@dataclass(eq=False)
+class _Hook:
+    loop: Loop
 
     def __add__(self, iterator: Any) -> Any:
-        trace: Any = active.run
+        trace = active.run
         if trace is None or not trace.traces:
             return iterator
-        loop, key = self._loop, (id(sys._getframe(1)), self._loop)
-        if loop not in trace.lessons.loops:
-            trace.loops[key] = _Entry(None, 0, 0, {}, None, trace.draws, trace.forks)
-            return iterator
-        trace.entered += 1
-        name, described = (loop, trace.entered), trace.continua.describe(trace.level)
-        trace.events.append(Enter(name))
-        trace.loops[key] = _Entry(
-            name, trace.level, trace.entered, dict(trace.facts), described, trace.draws, 0
-        )
-        if (
-            type(iterator) is _RANGE_ITERATOR
-            and not trace.plain
-            and sys.getrefcount(iterator) <= _OWN
-        ):
-            _, (values,), position = iterator.__reduce__()
-            return Counting(values, position or 0)
-        return iterator
+        alone = sys.getrefcount(iterator) <= _OWN
+        return self.act(trace, sys._getframe(1), iterator, alone)
+
+    def act(self, trace: Any, frame: FrameType, iterator: Any, alone: bool) -> Any:
+        raise NotImplementedError
 
 
 class _Measuring:
@@ -96,34 +84,99 @@ class _Measuring:
 _OWN = _Measuring() + iter(range(0))  # the references to an iterator that only its loop holds
 
 
-class Heading:
-    """The hook at the head of each round."""
+class Entering(_Hook):
+    """The hook before a loop."""
 
-    def __init__(self, loop: Loop) -> None:
-        self._loop = loop
-
-    def __add__(self, iterator: Any) -> Any:
-        trace: Any = active.run
-        if trace is None or not trace.traces or not trace.draws:
-            return iterator
-        loop, frame = self._loop, sys._getframe(1)
-        entry = trace.loops.get((id(frame), loop))
-        if entry is None:
-            return iterator
-        if entry.name is None:
-            entry.forked += trace.forks > entry.forks and trace.draws > entry.draws
-            entry.forks, entry.draws = trace.forks, trace.draws
-            if entry.forked > _MOST_FORKS[loop.iterates]:
-                trace.lessons.loops.add(loop)
-                trace.stop(Restart())
-        elif trace.draws > entry.draws and trace.continua.describe(entry.level) == entry.continua:
-            with suppress(Unmergeable):
-                _begin_round(trace, entry, loop, frame, iterator)
-            entry.draws = trace.draws
+    def act(self, trace: Any, frame: FrameType, iterator: Any, alone: bool) -> Any:
+        _enter(trace, self.loop, frame)
+        merges = self.loop in trace.lessons.loops and not trace.plain
+        if merges and alone and type(iterator) is _RANGE_ITERATOR:
+            recipe: Any = iterator.__reduce__()
+            _, (values,), position = recipe
+            return Counting(values, position or 0)
         return iterator
 
 
+class Heading(_Hook):
+    """The hook at the head of each round."""
+
+    def act(self, trace: Any, frame: FrameType, iterator: Any, alone: bool) -> Any:
+        if trace.draws and (entry := trace.loops.get((id(frame), self.loop))):
+            _go_round(trace, entry, self.loop, frame, iterator)
+        return iterator
+
+
+class Recurring(_Hook):
+    """The hook at the start of a function. A call of itself as its last act begins a round."""
+
+    def act(self, trace: Any, frame: FrameType, iterator: Any, alone: bool) -> None:
+        if _is_tail_call(frame):
+            entry = trace.loops[id(frame), self.loop] = trace.loops[id(frame.f_back), self.loop]
+            _go_round(trace, entry, self.loop, frame, None)
+        else:
+            _enter(trace, self.loop, frame)
+
+
+def _is_tail_call(frame: FrameType) -> bool:
+    caller: Any = frame.f_back
+    return caller.f_code is frame.f_code and any(
+        caller.f_lasti in x for x in _last_calls(frame.f_code)
+    )
+
+
+@lru_cache(maxsize=256)
+def _last_calls(code: CodeType) -> list[range]:
+    """The offsets of the calls after which a function only returns what they do."""
+    steps = {each.offset: each for each in dis.get_instructions(code)}
+    after = dict(pairwise(steps))
+
+    def returned(offset: int) -> str:
+        while steps[offset].opname == "JUMP_FORWARD":
+            offset = steps[offset].argval
+        step = steps[offset]
+        if step.opname in ("LOAD_CONST", "RETURN_CONST") and step.argval is None:
+            ends = step.opname == "RETURN_CONST" or steps[after[offset]].opname == "RETURN_VALUE"
+            return "None" * ends
+        return "its value" * (step.opname == "RETURN_VALUE")
+
+    exits = [k for k in after.values() if steps[k].opname.startswith("RETURN")]
+    before = {later: earlier for earlier, later in after.items()}
+    gives_none = all("None" in (returned(k), returned(before[k])) for k in exits)
+    return [
+        range(offset, later)
+        for offset, later in after.items()
+        if steps[offset].opname in ("CALL", "CALL_KW") and not code.co_exceptiontable
+        if returned(later) == "its value"
+        or (gives_none and steps[later].opname == "POP_TOP" and returned(after[later]) == "None")
+    ]
+
+
+def _enter(trace: Any, loop: Loop, frame: FrameType) -> None:
+    entry = _Entry(None, trace.level, trace.entered, {}, None, trace.draws, trace.forks)
+    if loop in trace.lessons.loops:
+        entry.entered = trace.entered = trace.entered + 1
+        entry.name, entry.facts = (loop, trace.entered), dict(trace.facts)
+        entry.continua = trace.continua.describe(trace.level)
+        trace.events.append(Enter(entry.name))
+    trace.loops[id(frame), loop] = entry
+
+
+def _go_round(trace: Any, entry: _Entry, loop: Loop, frame: FrameType, iterator: Any) -> None:
+    drew, entry.draws = trace.draws > entry.draws, trace.draws
+    if entry.name is None:
+        entry.forked += drew and trace.forks > entry.forks
+        entry.forks = trace.forks
+        if entry.forked > _MOST_FORKS[loop.iterates]:
+            trace.lessons.loops.add(loop)
+            trace.stop(Restart())
+    elif drew and trace.continua.describe(entry.level) == entry.continua:
+        with suppress(Unmergeable):
+            _begin_round(trace, entry, loop, frame, iterator)
+
+
 def _begin_round(trace: Any, entry: _Entry, loop: Loop, frame: FrameType, iterator: Any) -> None:
+    if any(real is not None for real, _ in trace.seeded.values()):
+        raise Unmergeable  # a generator with a fixed seed may have moved
     code, own = frame.f_code, dict(frame.f_locals)
     cells = {*code.co_cellvars, *code.co_freevars}
     read = loop.live | cells if {"locals", "vars", "eval"}.isdisjoint(code.co_names) else own
@@ -137,11 +190,11 @@ def _begin_round(trace: Any, entry: _Entry, loop: Loop, frame: FrameType, iterat
     if type(iterator) is Counting:
         numbers[""] = iterator.position
     rest.append(iterator.values if type(iterator) is Counting else iterator)
-    caller = frame.f_back
-    while caller is not None and caller is not trace.frame:
-        if is_users(caller):
+    called = frame
+    while (caller := called.f_back) is not None and caller is not trace.frame:
+        if is_users(caller) and not _is_tail_call(called):
             rest.append(list(caller.f_locals.items()))
-        caller = caller.f_back
+        called = caller
     numbers = {name: settled(x) if type(x) is Traced else x for name, x in numbers.items()}
     values = tuple(map(trace.node, numbers.values()))
     trace.facts = dict(entry.facts)

@@ -1,7 +1,7 @@
 """Proxies for random generators.
 
-Inside a run a proxy's draws go to the run's handler. In any other thread, and at any other time, it hands
-each call to the generator that it replaces.
+Inside a run a proxy's draws go to the run's handler. In any other thread, and at any other
+time, it hands each call to the generator that it replaces.
 """
 
 import random

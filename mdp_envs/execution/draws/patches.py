@@ -128,7 +128,7 @@ class Patches:
         self._wrap(builtins, "print", _skip)
         self._wrap(builtins, "__import__", self._import)
         self.on_exit(partial(self._unbind, set(sys.modules)))
-        self.on_exit(lambda: self.threaded or self.sources.restore())
+        self.on_exit(lambda: None if self.threaded else self.sources.restore())
 
     def replace_imported(self) -> None:
         """Replace the draws of ``scipy.stats`` and torch, if they are imported and not replaced."""

@@ -66,9 +66,8 @@ class Columns:
 
     def _held(self, node: Node) -> Any:
         column = self._known.get(node)
-        if column is None and self._whole is not None:
-            if (whole := self._whole._held(node)) is not None:
-                column = self._known[node] = whole[self._chosen]
+        if column is None and self._whole and (whole := self._whole._held(node)) is not None:
+            column = self._known[node] = whole[self._chosen]
         return column
 
     def _column(self, node: Node) -> Any:

@@ -72,8 +72,9 @@ class Graph:
     def constant(self, value: Any) -> Node:
         """The node of a plain number."""
         kind = type(value)
-        key = kind, value if value else math.copysign(1, value) * 1j
-        node = self._nodes.get(key := key if value == value else (kind, "nan"))
+        key: Any = value if value else math.copysign(1, value) * 1j
+        key = key if value == value else "nan", kind
+        node = self._nodes.get(key)
         if node is None:
             node = self._new(key, ONLY[kind])
             node.value = value.item() if isinstance(value, np.generic) else value

@@ -69,7 +69,8 @@ def _of_numpy(function: Callable[..., Any]) -> Operation:
     return Operation(function.__name__, lambda *x: function(*x).item(), function)
 
 
-ADD, SUBTRACT, NEGATE, ABSOLUTE = map(_both, (operator.add, operator.sub, operator.neg, abs))
+ADD, SUBTRACT = _both(operator.add), _both(operator.sub)
+NEGATE, ABSOLUTE = _both(operator.neg), _both(abs)
 MULTIPLY = Operation("mul", operator.mul, _product)
 DIVIDE, FLOOR_DIVIDE, MODULO = map(_division, (operator.truediv, operator.floordiv, operator.mod))
 LESS, AT_MOST, EQUAL = map(_test, (operator.lt, operator.le, operator.eq))
@@ -89,34 +90,31 @@ DIVISIONS = frozenset({DIVIDE, FLOOR_DIVIDE, MODULO})
 GROWING = frozenset({ADD, SUBTRACT, MULTIPLY})
 
 # The operation of each real function, on Python's numbers and on NumPy's of 64 bits.
-OPERATIONS: dict[Any, Operation] = {
-    function: operation
-    for operation, *functions in (
-        (ADD, operator.add, np.add),
-        (SUBTRACT, operator.sub, np.subtract),
-        (MULTIPLY, operator.mul, np.multiply),
-        (DIVIDE, operator.truediv, np.true_divide),
-        (FLOOR_DIVIDE, operator.floordiv, np.floor_divide),
-        (MODULO, operator.mod, np.remainder),
-        (NEGATE, operator.neg, np.negative),
-        (SAME, operator.pos, np.positive),
-        (ABSOLUTE, abs, np.absolute),
-        (LESS, operator.lt, np.less),
-        (AT_MOST, operator.le, np.less_equal),
-        (EQUAL, operator.eq, np.equal),
-        (GREATER, operator.gt, np.greater),
-        (AT_LEAST, operator.ge, np.greater_equal),
-        (UNEQUAL, operator.ne, np.not_equal),
-        (AND, operator.and_, np.bitwise_and),
-        (OR, operator.or_, np.bitwise_or),
-        (XOR, operator.xor, np.bitwise_xor),
-        (TRUNCATE, math.trunc),
-        (ROUND, round),
-        (FLOOR, math.floor),
-        (CEILING, math.ceil),
-        (_both(operator.invert), operator.invert, np.invert),
-        *((_of_numpy(f), f) for f in (np.minimum, np.maximum, np.sign, np.sqrt)),
-        *((_of_numpy(f), f) for f in (np.floor, np.ceil, np.trunc, np.rint)),
-    )
-    for function in functions
-}
+_FUNCTIONS: tuple[Any, ...] = (
+    (ADD, operator.add, np.add),
+    (SUBTRACT, operator.sub, np.subtract),
+    (MULTIPLY, operator.mul, np.multiply),
+    (DIVIDE, operator.truediv, np.true_divide),
+    (FLOOR_DIVIDE, operator.floordiv, np.floor_divide),
+    (MODULO, operator.mod, np.remainder),
+    (NEGATE, operator.neg, np.negative),
+    (SAME, operator.pos, np.positive),
+    (ABSOLUTE, abs, np.absolute),
+    (LESS, operator.lt, np.less),
+    (AT_MOST, operator.le, np.less_equal),
+    (EQUAL, operator.eq, np.equal),
+    (GREATER, operator.gt, np.greater),
+    (AT_LEAST, operator.ge, np.greater_equal),
+    (UNEQUAL, operator.ne, np.not_equal),
+    (AND, operator.and_, np.bitwise_and),
+    (OR, operator.or_, np.bitwise_or),
+    (XOR, operator.xor, np.bitwise_xor),
+    (TRUNCATE, math.trunc),
+    (ROUND, round),
+    (FLOOR, math.floor),
+    (CEILING, math.ceil),
+    (_both(operator.invert), operator.invert, np.invert),
+    *((_of_numpy(f), f) for f in (np.minimum, np.maximum, np.sign, np.sqrt)),
+    *((_of_numpy(f), f) for f in (np.floor, np.ceil, np.trunc, np.rint)),
+)
+OPERATIONS: dict[Any, Operation] = {f: operation for operation, *own in _FUNCTIONS for f in own}

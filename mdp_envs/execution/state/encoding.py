@@ -69,6 +69,10 @@ class Encoder:
         """The code of an array of numbers, or None if that is to be its bytes."""
         raise NotImplementedError
 
+    def meet_iterator(self) -> None:
+        """Called for an iterator whose position cannot be read."""
+        raise NotImplementedError
+
     def is_traced(self, field: Field) -> bool:
         """Whether the numbers of a field are kept apart from its code."""
         raise NotImplementedError
@@ -260,6 +264,8 @@ class Encoder:
             recipe = value.__reduce_ex__(4)
         except Exception:
             iterates = isinstance(value, Iterator) and not hasattr(value, "write")
+            if iterates:
+                self.meet_iterator()
             if not iterates and kind.__module__.partition(".")[0] not in _DEVICES:
                 return self._by_reference(value)
             if (kind, field) not in self._kinds:

@@ -75,7 +75,7 @@ class Container:
 class Heap:
     """The objects that can be reached from ``root``, nearest first.
 
-    Generators and other objects that must not be used are replaced on the path, through ``patches``.
+    Generators and other objects that must not be used are replaced on the way, through ``patches``.
     The attributes of the objects in ``bypassed`` are not followed, apart from ``env``.
 
     Attributes

@@ -180,6 +180,10 @@ class Snapshots(Encoder, Decoder):
             return np.array(numbers, dtype).reshape(shape).copy()
         return TracedArray(objects(numbers, shape), dtype)
 
+    def meet_iterator(self) -> None:
+        if self._mode is _Mode.ROUND:
+            raise Unmergeable
+
     def is_traced(self, field: Field) -> bool:
         traced = field.role is _TRACED and not self.fields.lessons.plain
         return traced and not self.pinning and self._mode is _Mode.STATE

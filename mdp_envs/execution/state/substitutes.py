@@ -58,8 +58,13 @@ class Muted:
 
     def __getattr__(self, name: str) -> Any:
         if active.run is not None and name.startswith(("write", "flush", "close", "seek", "trunc")):
-            return lambda *written, **_: current().discard(written) or 0
+            return _drop
         return getattr(self._original, name)
+
+
+def _drop(*written: Any, **_: Any) -> int:
+    current().discard(written)
+    return 0
 
 
 def substitute(value: Any, label: str, patches: Patches) -> Any:

@@ -117,8 +117,9 @@ def _function(_: Any, function: Any, types: Any, given: Any, named: Any) -> Any:
     return call(function, *given, **named)
 
 
+_kind: Any
 for _kind in (Traced, TracedArray, Dead):
-    _kind.__array_ufunc__, _kind.__array_function__ = _ufunc, _function  # type: ignore[attr-defined]
+    _kind.__array_ufunc__, _kind.__array_function__ = _ufunc, _function
 
 
 def _models(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -171,6 +172,7 @@ def _of_layout(function: Any) -> None:
     )
 
 
+_each: Any
 for _each in (np.zeros_like, np.ones_like, np.empty_like, np.shape, np.ndim, np.size, np.isscalar):
     _of_layout(_each)
 
@@ -325,7 +327,7 @@ def _dot(a: Any, b: Any) -> Any:
         return apply(_halves_dotted, *elements(one), *elements(other))
     if real.dtype != np.int64 or other.ndim != 1 or not one.ndim:
         raise _NotModelled
-    return call(np.sum, one * other, axis=-1)
+    return call(np.sum, np.multiply(one, other), axis=-1)
 
 
 def _halves_dotted(*numbers: Any) -> Any:

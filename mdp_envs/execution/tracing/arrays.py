@@ -283,9 +283,24 @@ def items_of(value: Any, dtype: Any) -> Any:
     """The `objects` of ``np.asarray(value, dtype)``."""
     if type(value) is TracedArray and value.dtype == dtype:
         return value._items
-    if not holds_proxy(tuple(value) if _is_nested(value) else value):
-        return np.asarray(value, dtype).astype(object)
-    return objects([cast(number, dtype.type) for number in elements(value)], shape_of(value))
+    if type(value) is TracedArray:
+        return objects([cast(number, dtype.type) for number in elements(value)], value.shape)
+    if type(value) in NUMBERS or holds_proxy(tuple(value) if _is_nested(value) else value):
+        return objects([_stored(number, dtype) for number in elements(value)], shape_of(value))
+    return np.asarray(value, dtype).astype(object)
+
+
+def _stored(number: Any, dtype: Any) -> Any:
+    """A number as an element. Unlike a cast, storing raises an error for some that do not fit."""
+    if dtype.kind in "iu" and is_symbolic(number) and not number._node.continuous:
+        limits, fits = np.iinfo(dtype), not number._node.is_float and dtype == np.int64
+        low, high = max(limits.min, -ops.LARGEST), min(limits.max, ops.LARGEST)
+        number = number if fits or within(number, low, high) else plain(number)
+    if type(number) is Dead or is_symbolic(number):
+        return cast(number, dtype.type)
+    cell = np.empty(1, dtype)
+    cell[0] = value_of(number)
+    return cell[0]
 
 
 def plain_key(key: Any) -> Any:
@@ -374,11 +389,11 @@ def elementwise(ufunc: Any, operands: tuple[Any, ...]) -> Any:
 
 def _with_one_split(ufunc: Any, operands: tuple[Any, ...]) -> tuple[Any, ...]:
     """Comparing a continuous draw with a plain array takes one draw, not one for each element."""
-    if ops.OPERATIONS.get(ufunc) in ops.COMPARISONS:
-        for position, (number, other) in enumerate((operands, operands[::-1])):
-            if is_symbolic(number) and number._node.continuous:
-                if type(other) is np.ndarray or not holds_proxy(elements(other)):
-                    other = np.asarray(plain(other))
-                    point = number._trace.continua.among(number, other.ravel().tolist())
-                    return (other, point) if position else (point, other)
+    orders = (operands, operands[::-1]) if ops.OPERATIONS.get(ufunc) in ops.COMPARISONS else ()
+    for position, (number, other) in enumerate(orders):
+        continuous = is_symbolic(number) and number._node.continuous
+        if continuous and (type(other) is np.ndarray or not holds_proxy(elements(other))):
+            other = np.asarray(plain(other))
+            point = number._trace.continua.among(number, other.ravel().tolist())
+            return (other, point) if position else (point, other)
     return operands

@@ -7,6 +7,7 @@ import operator
 import sys
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache, partial, reduce
 from types import CodeType, GeneratorType
 from typing import Any
@@ -45,6 +46,7 @@ from mdp_envs.execution.tracing.numbers import (
 _LARGEST_TABLE = 2**16  # elements; each trace reads a table once to recognise it
 _LONGEST_ROW = 16
 _SEQUENCES = (list, tuple, deque)
+_TABLES = (set, frozenset, dict, range, *_SEQUENCES)
 _PURE_CALLS = {"all", "any", "abs", "len", "min", "max", "sum", "range"}
 _COMPENSATED_SUM = sys.version_info >= (3, 12)
 
@@ -62,7 +64,7 @@ def _extreme(built_in: Any, is_better: Any) -> Callable[..., Any]:
                 given[0]._may_raise()
                 return given[0]._merged()
             given = tuple(given[0])
-        if not holds_proxy(given, 0) or not all(map(_is_number, given)):
+        if not holds_proxy(given, 1) or not all(map(_is_number, given)):
             return built_in(given)
         return reduce(lambda best, new: choose(is_better(new, best), new, best), given)
 
@@ -73,7 +75,7 @@ def _sum(items: Any, /, start: Any = 0) -> Any:
     if type(items) is Dead:
         return items._merged(start)
     numbers = (start, *items)
-    if _COMPENSATED_SUM and holds_proxy(numbers, 0) and all(map(_is_number, numbers)):
+    if _COMPENSATED_SUM and holds_proxy(numbers, 1) and all(map(_is_number, numbers)):
         floats = [
             x for x in numbers if type(x) is float or (is_symbolic(x) and float in x._node.kinds)
         ]
@@ -163,7 +165,7 @@ def _length(value: Any) -> Any:
 
 def _of_numbers(function: Any) -> Callable[..., Any]:
     def call(*given: Any, **named: Any) -> Any:
-        if not named and holds_proxy(given, 0) and all(map(_is_number, given)):
+        if not named and holds_proxy(given, 1) and all(map(_is_number, given)):
             return apply(function, *given)
         return function(*plain(given), **plain(named))
 
@@ -214,13 +216,11 @@ def contains(container: Any, item: Any) -> Any:
     if kind in _SEQUENCES and len(container) <= MOST_SELECTS and holds_proxy((item, container)):
         if _is_simple(item) and all(map(_is_simple, container)):
             return REPLACEMENTS[any]([_equal(each, item) for each in container])
-    elif kind in (set, frozenset, dict, range, *_SEQUENCES) and _is_key(item):
-        if len(container) <= _LARGEST_TABLE and not holds_proxy(tuple(container)):
-            try:
+    elif kind in _TABLES and _is_key(item) and len(container) <= _LARGEST_TABLE:
+        with suppress(TypeError):  # a member that cannot be hashed
+            if not holds_proxy(tuple(container)):
                 members = container if kind is range else frozenset(container)
-            except TypeError:
-                return item in container
-            return _of_key(item, members, members.__contains__, ONLY[bool])
+                return _of_key(item, members, members.__contains__, ONLY[bool])
     return item in container
 
 
@@ -286,16 +286,16 @@ def _from_items(items: list[Any], position: Traced) -> Any:
 def _from_array(array: Any, key: Any) -> Any:
     parts = key if type(key) is tuple else (key,)
     row = array.shape[len(parts) :]
-    if array.size <= _LARGEST_TABLE and math.prod(row) <= _LONGEST_ROW:
-        if (position := flat_position(key, array.shape[: len(parts)])) is not None:
-            kinds, columns = ONLY[array.dtype.type], array.reshape(-1, math.prod(row)).T
-            found = [look_up(position, each, kinds, (each.tobytes(), kinds)) for each in columns]
-            if not row:
-                return found[0]
-            items = objects(found, row)
-            items.flags.writeable = False  # the real row is a view, which this cannot be
-            return array_of(items, array.dtype)
-    return array[plain_key(key)]
+    small = array.size <= _LARGEST_TABLE and math.prod(row) <= _LONGEST_ROW
+    if not small or (position := flat_position(key, array.shape[: len(parts)])) is None:
+        return array[plain_key(key)]
+    kinds, columns = ONLY[array.dtype.type], array.reshape(-1, math.prod(row)).T
+    found = [look_up(position, each, kinds, (each.tobytes(), kinds)) for each in columns]
+    if not row:
+        return found[0]
+    items = objects(found, row)
+    items.flags.writeable = False  # the real row is a view, which this cannot be
+    return array_of(items, array.dtype)
 
 
 def set_item(container: Any, key: Any, value: Any) -> None:
@@ -307,10 +307,10 @@ def set_item(container: Any, key: Any, value: Any) -> None:
         key, value = plain_key(key), plain(value)
     elif kind is list and type(key) is Traced and len(container) <= MOST_SELECTS:
         alike = {_family(x) for x in (value, *container)}
-        if len(alike) == 1 and None not in alike:
-            if (position := flat_position(key, (len(container),))) is not None:
-                container[:] = [choose(position == k, value, x) for k, x in enumerate(container)]
-                return
+        numbers = len(alike) == 1 and None not in alike
+        if numbers and (position := flat_position(key, (len(container),))) is not None:
+            container[:] = [choose(position == k, value, x) for k, x in enumerate(container)]
+            return
     container[key] = value
 
 

@@ -120,7 +120,7 @@ class Continua:
         node = self._trace.graph.apply(operation, kinds, *nodes)
         return Traced(function(*map(value_of, operands)), node, self._trace)
 
-    def cast(self, number: Traced, kind: type) -> Any:
+    def cast(self, number: Any, kind: type) -> Any:
         """``kind(number)``."""
         node = self._trace.node(number)
         if kind in BOOLEANS:
@@ -354,9 +354,9 @@ class Continua:
                 self._narrow_down(each)
             alike = (one.law, one.low, one.high) == (two.law, two.low, two.high)
             alike = alike and one is not two and not one.law.integer
-            if alike and (scale, shifts[0]) == (factor, shifts[1]):
-                if abs(scale) >= _LEAST_SCALE * abs(shifts[0]):
-                    return function(-scale if self._is_below(one, two) else scale, 0)
+            alike = alike and (scale, shifts[0]) == (factor, shifts[1])
+            if alike and abs(scale) >= _LEAST_SCALE * abs(shifts[0]):
+                return function(-scale if self._is_below(one, two) else scale, 0)
         difference = self._trace.graph.apply(ops.SUBTRACT, ONLY[float], *nodes)
         if not (form := self._form(difference))[0]:
             return function(form[1], 0)
@@ -371,7 +371,8 @@ class Continua:
         """The floor of ``number`` for the offset 0, the nearest integer, or the ceiling for 1."""
         node = self._trace.node(number)
         if not self._is_affine([node]):
-            return self._stepped([node], {0: math.floor, 0.5: round, 1: math.ceil}[offset])
+            rounding: Any = {0: math.floor, 0.5: round, 1: math.ceil}[offset]
+            return self._stepped([node], rounding)
         (draw, scale), shift = self._only_term(node)
         return self._split(draw, Cells(draw.law), scale, shift + offset)
 

@@ -31,7 +31,12 @@ _READING = {
 }
 _REMOVING = {"pop", "popleft", "setdefault", "get"}
 _LAYOUT = {"shape", "ndim", "size", "dtype"}
-_CASTS = {int: ops.TRUNCATE, np.int64: ops.TRUNCATE, float: ops.SAME, np.float64: ops.SAME}
+_CASTS: dict[Any, ops.Operation] = {
+    int: ops.TRUNCATE,
+    np.int64: ops.TRUNCATE,
+    float: ops.SAME,
+    np.float64: ops.SAME,
+}
 _CASTS |= {bool: ops.UNEQUAL, np.bool_: ops.UNEQUAL}
 _TOTAL = {ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.NEGATE, ops.SAME, *ops.COMPARISONS}
 
@@ -165,7 +170,7 @@ class Dead(Proxy):
                 self._plain()
             if name in ("pop", "popleft"):
                 self._may_raise()
-            stored = arguments[-1] if arguments and not keywords else keywords or 0
+            stored: Any = arguments[-1] if arguments and not keywords else keywords or 0
             if name in ("extend", "extendleft", "update") and issubclass(type(stored), Iterator):
                 stored = list(stored)  # its code runs, whatever becomes of the items
             self._note(written=name != "get", indexed=name in _REMOVING, stored=stored)

@@ -343,14 +343,14 @@ def _apply_by_types(
         trace.pin(graph.apply(guard, ONLY[int], *arguments), found, branch=True)
     if found < 0:
         return function(*map(plain, operands))
-    kind = _RESULTS[found]
+    kind: Any = _RESULTS[found]
 
     def scalar(*given: Any) -> Any:
         try:
             result = call(*given)
         except (ArithmeticError, TypeError, ValueError):
             return 0
-        if type(result) is not kind or (kind is int and not -LARGEST < result < LARGEST):
+        if ONLY.get(type(result)) != ONLY[kind] or (kind is int and abs(result) >= LARGEST):
             return 0
         return result.item() if kind in _NUMPYS else result
 
@@ -403,7 +403,7 @@ def within(number: Any, low: int, high: int) -> Any:
         return low <= number <= high
     graph = number._trace.graph
     node = graph.apply(ops.WITHIN, ONLY[bool], number._node, *map(graph.constant, (low, high)))
-    return Traced(bool(low <= number._value <= high), node, number._trace)
+    return Traced(low <= np.asarray(number._value).item() <= high, node, number._trace)
 
 
 def choose(test: Any, a: Any, b: Any) -> Any:

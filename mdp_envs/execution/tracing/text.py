@@ -8,15 +8,13 @@ line is pinned only if its mark never arrives in ``print``, a log, ``info`` or a
 import re
 import sys
 from collections.abc import Callable, Hashable, Iterable
-from types import FrameType
 from typing import Any
 
 from mdp_envs.execution.errors import is_users
-from mdp_envs.execution.run import Restart, Run
+from mdp_envs.execution.run import Restart, Run, active
 
 MARK = "\0"
 _MARKED = re.compile(f"{MARK}(\\d+){MARK}")
-_DEBUGGERS = ("bdb", "pdb", "pydevd", "_pydev", "debugpy", "ipdb")
 
 
 class Texts:
@@ -29,12 +27,11 @@ class Texts:
 
     def of(self, proxy: Any, show: Callable[[Any], str], shown: str) -> str:
         """What ``show(proxy)`` gives, where ``shown`` is that with nothing pinned."""
+        if active.run is not self._run or self._run.is_inspected():
+            return shown
         place, frame = None, sys._getframe(1)
-        while frame is not self._run.frame:
-            if frame.f_back is None or _is_debugger(frame):
-                return shown
-            if place is None and is_users(frame):
-                place = frame.f_code.co_filename, frame.f_lineno
+        while place is None and frame is not self._run.frame and frame.f_back:
+            place = (frame.f_code.co_filename, frame.f_lineno) if is_users(frame) else None
             frame = frame.f_back
         self._run.take_over()  # type: ignore[attr-defined]
         if place is None or place in self._pinning:
@@ -64,11 +61,3 @@ class Texts:
         if places := {self._places[number] for number in numbers}:
             self._pinning |= places
             self._run.stop(Restart())
-
-
-def _is_debugger(frame: FrameType) -> bool:
-    """Whether ``frame`` looks at the frame that called it."""
-    looking = sys.gettrace(), sys.getprofile(), frame.f_back and frame.f_back.f_trace
-    if any(getattr(function, "__code__", None) is frame.f_code for function in looking):
-        return True
-    return str(frame.f_globals.get("__name__")).startswith(_DEBUGGERS)

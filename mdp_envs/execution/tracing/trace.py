@@ -141,7 +141,7 @@ class Trace(Run):
         self._conditions: dict[Any, list[int]] = {}
 
     def take_over(self) -> FrameType:
-        """Instrument the functions that are running, and return the innermost frame outside ours."""
+        """Instrument the functions that are running, and return the innermost foreign frame."""
         frames, frame = [], sys._getframe(1)
         while frame is not self.frame and frame.f_back:
             if not frame.f_code.co_filename.startswith(_HOME):
@@ -152,6 +152,8 @@ class Trace(Run):
         return frames[0] if frames else frame
 
     def stop(self, failure: Exception) -> NoReturn:
+        if self.is_inspected():
+            raise AttributeError("This value is not known while the code is traced.")
         if self.failure is None:
             self.take_over()  # what the hooks see may need no stop
         super().stop(failure)
@@ -192,6 +194,8 @@ class Trace(Run):
 
     def pin(self, node: Node, value: Any, branch: bool = False) -> None:
         """Have the path hold only where ``node`` has this value."""
+        if sys.gettrace() and self.is_inspected():
+            return
         if node.continuous:
             self.continua.used(node)
         while node not in self.facts:
@@ -226,7 +230,7 @@ class Trace(Run):
 
     def draw(self, law: Any, *parameters: Any, part_of: Node | None = None) -> Any:
         nodes: tuple[Node, ...] = ()
-        if not holds_proxy(parameters, 0) or not any(map(is_symbolic, parameters)):
+        if not holds_proxy(parameters, 1) or not any(map(is_symbolic, parameters)):
             law = Given(law, plain(parameters))
         else:
             nodes = tuple(self._parameter(x if type(x) is Traced else plain(x)) for x in parameters)
@@ -267,6 +271,8 @@ class Trace(Run):
 
     def guess(self, node: Node) -> bool:
         """Which way a branch on a dead variable goes. Both ways will be run."""
+        if sys.gettrace() and self.is_inspected():
+            return False
         position = len(self.guesses)
         frame = self.take_over()
         # A library may wait for ever on a branch that cannot really be taken.

@@ -182,6 +182,31 @@ def recursive():
     return recursive() if cell < 2 else cell
 
 
+def recursive_by_name(names="abcdef"):
+    name = names[random.randrange(6)]
+    if name in "abc":
+        return recursive_by_name(names)
+    return name
+
+
+def counting_down(n):
+    return n + counting_down(n - 1) if n and random.random() < 0.5 else 0
+
+
+def from_a_generator():
+    for k in (k for k in range(12)):
+        if random.random() < 0.5:
+            return min(k, 9)
+    return 9
+
+
+def ruin():
+    wealth = 2
+    while 0 < wealth < 30:
+        wealth += random.choice((-1, 1, 1))
+    return wealth
+
+
 def three_cells():
     taken = []
     for _ in range(3):
@@ -238,6 +263,10 @@ LOOPS = {
     "two draws at one line": (coordinates_in_a_loop, OFF_DIAGONAL),
     "giving up with an error": (raising, even(range(3, 6))),
     "recursion": (recursive, even(range(2, 6))),
+    "recursion on pinned draws": (recursive_by_name, even("def")),
+    "recursion that adds": (lambda: counting_down(3), {0: 1 / 2, 3: 1 / 4, 5: 1 / 8, 6: 1 / 8}),
+    "over a generator": (from_a_generator, {**{k: 0.5 ** (k + 1) for k in range(9)}, 9: 0.5**9}),
+    "gambler's ruin": (ruin, {30: 0.75 / (1 - 2**-30), 0: 1 - 0.75 / (1 - 2**-30)}),
     "one after another": (three_cells, even(itertools.permutations(range(4), 3))),
     "in a comprehension": (
         lambda: [free_cell({0, 1}, 4) for _ in range(3)],

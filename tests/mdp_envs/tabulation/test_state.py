@@ -193,7 +193,7 @@ class Recording(gym.Env, gym.utils.EzPickle):
         )
 
 
-def test_records_are_proven_idle(capsys):
+def test_variables_that_reach_no_outcome_are_dead(capsys):
     env = Recording()
     found = tabulate(env)
     assert (found.unwrapped.mdp.n_states, time_limit(found)) == (5, None)
@@ -292,7 +292,7 @@ def with_history(use):
     return Coded(move, lambda env: setattr(env, "history", []), 5)
 
 
-def test_a_record_that_cannot_be_proven_idle_is_named_and_can_be_ignored():
+def test_a_record_that_cannot_be_proven_dead_is_named_and_can_be_ignored():
     with pytest.raises(
         TabulationError, match=r"history of Coded keeps growing.*ignore=\['history'\]"
     ):
@@ -301,7 +301,7 @@ def test_a_record_that_cannot_be_proven_idle_is_named_and_can_be_ignored():
     assert optimum(found, gamma=0.9) == pytest.approx(walk_value(0.9))
 
 
-def test_within_a_time_limit_the_search_itself_proves_a_record_idle():
+def test_within_a_time_limit_the_search_itself_proves_a_variable_dead():
     found = tabulate(gym.wrappers.TimeLimit(with_history(lambda history: 0), 6), max_states=2000)
     assert optimum(found, gamma=0.9) == pytest.approx(walk_value(0.9))
 

@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
-from mdp_envs import MDP
+from mdp_envs import MDP, __version__
 from mdp_envs.actions import Actions
 from mdp_envs.internal.access import actions_of, n_observed
 from mdp_envs.internal.scalars import read_count
@@ -87,9 +87,14 @@ class Evaluation:
     # What `predict` is given and what it returns. None stands for indices.
     _observations: Observations | None = None
     _actions: Actions | None = None
+    # Another release may number the states of a tabulated model otherwise.
+    _release: str | None = __version__
 
     def __post_init__(self) -> None:
         _TABLES[id(self.policy)] = self.policy
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_release": None}, **state)  # early pickles do not name theirs
 
     @property
     def start_value(self) -> float:

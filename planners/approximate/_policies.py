@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from mdp_envs import __version__
 from mdp_envs.internal.access import actions_of, order_is_discovered
 from mdp_envs.internal.arrays import FLOAT32_SLACK
 from mdp_envs.internal.messages import warn_user
@@ -14,6 +15,7 @@ from planners.approximate._memo import Memo
 from planners.approximate._pickles import RenamedAttributes
 from planners.approximate._simulator import CheckedSimulator, States
 from planners.policy import ambiguity, bad_answer, read_answer, read_policy, watching
+from planners.policy.renumbering import names_as_looks, renumbered, same_names
 from planners.problem import Problem
 
 Actions = NDArray[np.intp]
@@ -30,6 +32,7 @@ class StatePolicy(RenamedAttributes):
 
     def __init__(self, simulator: CheckedSimulator) -> None:
         self._simulator = simulator
+        self._release = __version__  # another may number the states of a search otherwise
 
     def __call__(self, state: Any) -> Any:
         """The action for one observation. Where that is an index, the state's name will do."""
@@ -60,7 +63,15 @@ class StatePolicy(RenamedAttributes):
     def _policy_for(self, problem: Problem) -> NDArray[Any]:
         """The table for `read_policy`, which must not be read in another order of the states."""
         table, own, other = np.asarray(self), self._simulator.source, problem.mdp
-        if any(map(order_is_discovered, (own, other))) and own.state_names != other.state_names:
+        searched = own is not other and all(map(order_is_discovered, (own, other)))
+        foreign = searched and getattr(self, "_release", None) != __version__
+        if doubtful := foreign and not same_names(own, other):
+            matched = renumbered(table, own, other, names_as_looks(own, other))
+            if matched is not None:
+                return matched
+        if doubtful or (
+            any(map(order_is_discovered, (own, other))) and own.state_names != other.state_names
+        ):
             raise ValueError(
                 "The policy is for another model, whose states may be in another order. To match "
                 "them by observation, pass lambda observation: policy(observation)."

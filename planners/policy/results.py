@@ -1,15 +1,18 @@
 """A `Solution` or an `Evaluation` as an agent, perhaps in another problem than its own."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mdp_envs import MDP
+from mdp_envs import MDP, __version__
 from mdp_envs.internal.access import actions_of, order_is_discovered, states_of
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.names import Names
 from mdp_envs.observations import Observations
+from planners.policy.colours import looks
+from planners.policy.renumbering import names_as_looks, renumbered, same_names
 from planners.policy.snapshot import AgentSnapshot, Request
 from planners.policy.spaces import same_space, shows_index
 from planners.problem import Problem
@@ -17,17 +20,29 @@ from planners.solution import Evaluation
 from planners.tabular_policy import TabularPolicy
 
 _BY_NUMBER = "To match them by number all the same, pass its .policy."
+_SEEN_OTHERWISE = (
+    "The {kind} was made where the same observations stand for other states. Its policy is judged "
+    "state by state, but its predict method would act otherwise here. Solve this environment, "
+    "with its wrappers."
+)
 
 
 def read_result(result: Evaluation, request: Request) -> AgentSnapshot:
     """Its policy, which may come from other dynamics or from other wrappers.
 
-    States are matched by number where the numbers are known to mean the same, and otherwise by
-    their observations, as `Evaluation.predict` would match them.
+    Where a search numbered the states of one model in two ways, they are matched by what they do.
+    Other states are matched by number where the numbers are known to mean the same, and otherwise
+    by their observations, as `Evaluation.predict` would match them.
     """
     problem, home, kind = request.problem, result.mdp, type(result).__name__
     mdp, seen = problem.mdp, result._observations
-    if same_dynamics(home, mdp):
+    searched = home is not mdp and order_is_discovered(home) and order_is_discovered(mdp)
+    foreign = searched and result._release != __version__
+    if searched and (policy := _in_this_order(result, problem, foreign)) is not None:
+        _check_names(actions_of(home), actions_of(mdp), kind)
+        return request.snapshot(policy)
+    by_number = not foreign or same_names(home, mdp)
+    if by_number and same_dynamics(home, mdp):
         if home is not mdp:
             _check_names(actions_of(home), actions_of(mdp), kind)
         if home is not mdp and not problem.tabulated:  # whose names change with its observations
@@ -53,6 +68,12 @@ def read_result(result: Evaluation, request: Request) -> AgentSnapshot:
     if states is not None:
         axis = int(not TabularPolicy(result.policy).is_stationary)
         return request.snapshot(result.policy.take(states, axis))
+    if not by_number:
+        raise ValueError(
+            f"The {kind} is for another model, and was made by another release, which may have "
+            "numbered the states otherwise. Their observations do not match them up either. "
+            "Solve this problem instead, or solve its own again with this release."
+        )
     _check_names(states_of(home), states_of(mdp), kind)
     named = states_of(home).named and states_of(mdp).named
     if _either_discovered(home, mdp) and not named:
@@ -67,6 +88,36 @@ def read_result(result: Evaluation, request: Request) -> AgentSnapshot:
             f"numbers. Solve this environment, with its wrappers. {_BY_NUMBER}"
         )
     return request.snapshot(result.policy)
+
+
+def _in_this_order(result: Evaluation, problem: Problem, foreign: bool) -> NDArray[Any] | None:
+    """The policy, if the problem's model is the result's own with its states in any order.
+
+    Within a release, other rewards or observations leave the order as it is. A ``foreign``
+    result may differ in one of the two, and is then matched by the other.
+    """
+    home, mdp, seen, ours = result.mdp, problem.mdp, result._observations, problem.observations
+    if home.r.shape != mdp.r.shape or home.transitions.nnz != mdp.transitions.nnz:
+        return None
+    if result._actions is not None and not (
+        same_space(result._actions.space, problem.actions.space) or same_dynamics(home, mdp)
+    ):
+        return None
+    match = partial(renumbered, result.policy, home, mdp)
+    if (
+        seen is None
+        or shows_index(seen)
+        or shows_index(ours)
+        or not same_space(seen.space, ours.space)
+    ):
+        return match(names_as_looks(home, mdp)) if foreign and not same_names(home, mdp) else None
+    both = looks(seen, home.n_states), looks(ours, mdp.n_states)
+    policy = match(both)
+    if policy is None and foreign:
+        policy = match(both, rewards=False)
+    if policy is None and foreign and (policy := match()) is not None:
+        warn_user(_SEEN_OTHERWISE.format(kind=type(result).__name__))
+    return policy
 
 
 def same_dynamics(one: MDP, other: MDP) -> bool:
@@ -112,11 +163,7 @@ def _warn_if_seen_otherwise(seen: Observations | None, problem: Problem, kind: s
     states = _states_seen(seen, problem)
     live = np.flatnonzero(~problem.mdp.terminal[: len(problem.observations)])
     if states is not None and (states[live] != live).any():
-        warn_user(
-            f"The {kind} was made where the same observations stand for other states. Its policy "
-            "is judged state by state, but its predict method would act otherwise here. Solve "
-            "this environment, with its wrappers."
-        )
+        warn_user(_SEEN_OTHERWISE.format(kind=kind))
 
 
 def _check_names(theirs: Names, ours: Names, kind: str) -> None:

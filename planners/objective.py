@@ -1,5 +1,6 @@
 """What is maximised: the four objectives, and the three keywords that name them."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -7,6 +8,8 @@ from mdp_envs.internal.messages import Message
 from mdp_envs.internal.scalars import read_count, read_flag, read_real
 
 Kind = Literal["discounted", "horizon", "total", "average"]
+
+_NUMBER = r"\d+(?:\.\d+)?(?:e-\d+)?"
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,14 @@ def named_objective(
     if gamma is horizon is objective is None and not read_flag(average, "average"):
         return None
     return read_objective(gamma, horizon, average, objective)
+
+
+def objective_labelled(label: str) -> Objective | None:
+    """The objective that prints as ``label``, if there is one."""
+    numbers = dict(re.findall(rf"(gamma|horizon)=({_NUMBER})", label))
+    horizon = int(float(numbers["horizon"])) if "horizon" in numbers else None
+    candidates = Objective(float(numbers.get("gamma", 1)), horizon), Objective(average=True)
+    return next((each for each in candidates if str(each) == label), None)
 
 
 def read_gamma(gamma: Any) -> float:

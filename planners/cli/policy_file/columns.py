@@ -1,12 +1,15 @@
 """The columns and the versions of a policy file.
 
 Version 1 has one action per state, and no column for its version. Version 2 has a row for each
-action of positive ``probability``, and may leave states out.
+action of positive ``probability``, and may leave states out. Where the names of states
+depend on the order of a search, ``solve`` adds a column with its ``release``.
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mdp_envs.internal.csv import Layout, Table, read_table
 from mdp_envs.internal.messages import warn_user
@@ -16,14 +19,16 @@ VERSION = 2
 _LAYOUT = Layout(
     row="state",
     required=("state", "action"),
-    names={name: (name,) for name in ("state", "action", "objective", "model", "next_state")},
+    names={
+        name: (name,) for name in ("state", "action", "objective", "model", "release", "next_state")
+    },
     numbers=("probability", "step", "format_version"),
     spellings={"state": ("observation",), "probability": ("prob",)},
     fallbacks={
         "state": ("idstate", "s", "obs"),
         "action": ("idaction", "a", "policy", "best action", "optimal action"),
     },
-    may_be_empty=("action", "objective", "model", "step", "format_version"),
+    may_be_empty=("action", "objective", "model", "release", "step", "format_version"),
     at_most_one=("probability",),
     filled_down=("state",),
     guarded=("probability",),
@@ -49,6 +54,17 @@ def read_policy_table(
             "Upgrade mdp-envs."
         )
     return table
+
+
+def read_values(
+    path: Path, encoding: str | None, decimal: str | None
+) -> dict[str, NDArray[np.float64]]:
+    """The columns of numbers with ``value`` and ``error_bound``, which are otherwise ignored."""
+    more = ("value", "error_bound")
+    layout = replace(
+        _LAYOUT, numbers=_LAYOUT.numbers + more, may_be_empty=_LAYOUT.may_be_empty + more
+    )
+    return read_table(path, layout, [], encoding=encoding, decimal=decimal).numbers
 
 
 def version_of(table: Table) -> float:

@@ -20,6 +20,7 @@ from mdp_envs.internal.csv import Table
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.names import Names
 from planners.offline import as_name
+from planners.policy.renumbering import namesakes
 from planners.problem import Problem
 
 Rows = NDArray[np.intp]
@@ -48,6 +49,12 @@ def state_names(problem: Problem) -> Sequence[Any]:
     return keys if len(set(keys)) == len(keys) else listed(names)
 
 
+def order_groups(problem: Problem) -> Rows | None:
+    """The `namesakes` of the states, if what ``solve`` writes for them depends on their order."""
+    by_observation = not states_of(problem.mdp).named and isinstance(state_names(problem), list)
+    return None if by_observation else namesakes(problem.mdp)
+
+
 def match_actions(table: Table, rows: Rows, problem: Problem) -> tuple[Rows, Rows]:
     """Those ``rows`` that have an action, which a terminal state's has not, and their actions."""
     found, cells = table.names("action")
@@ -61,14 +68,17 @@ def match_actions(table: Table, rows: Rows, problem: Problem) -> tuple[Rows, Row
         *([problem.actions.names] if problem.actions.names else []),
     ]
     names = actions_of(problem.mdp)
-    codes, meanings = _match(table, rows, found["action"], cells, names, forms, names.named)
+    codes, meanings, _ = _match(table, rows, found["action"], cells, names, forms, names.named)
     return rows, np.array([each[0] for each in meanings])[codes]
 
 
-def match_states(table: Table, rows: Rows, problem: Problem) -> tuple[Rows, sp.csr_array]:
+def match_states(
+    table: Table, rows: Rows, problem: Problem
+) -> tuple[tuple[Rows, sp.csr_array], Rows | None]:
     """A number for each row's cell, and the ``(S, numbers)`` matrix of the states that it means.
 
-    An observation means every state that looks like it.
+    An observation means every state that looks like it. Also returns the `order_groups`, if the
+    cells are what ``solve`` writes.
     """
     found, cells = table.names("state")
     seen, mdp = problem.observations, problem.mdp
@@ -76,11 +86,12 @@ def match_states(table: Table, rows: Rows, problem: Problem) -> tuple[Rows, sp.c
     forms: list[Iterable[Any]] = [state_names(problem), keys, map(as_name, keys)]
     names = states_of(mdp)
     chosen = names.named and not problem.tabulated
-    codes, meanings = _match(table, rows, found["state"], cells, names, forms, chosen)
+    codes, meanings, as_solve = _match(table, rows, found["state"], cells, names, forms, chosen)
     states = np.concatenate(meanings)
     numbers = np.repeat(np.arange(len(meanings)), [len(each) for each in meanings])
     shape = (mdp.n_states, len(meanings))
-    return codes, sp.csr_array((np.ones(len(states)), (states, numbers)), shape=shape)
+    matrix = sp.csr_array((np.ones(len(states)), (states, numbers)), shape=shape)
+    return (codes, matrix), order_groups(problem) if as_solve else None
 
 
 def _match(
@@ -91,8 +102,8 @@ def _match(
     names: Names,
     forms: list[Iterable[Any]],
     user_named: bool,
-) -> tuple[Rows, list[list[int]]]:
-    """Each row's number among the distinct cells, and what each of those means.
+) -> tuple[Rows, list[list[int]], bool]:
+    """Each row's number among the distinct cells, their meanings, and if those are of form 0.
 
     The cells are of one of the ``forms``, of which the first is what ``solve`` writes. A column
     named model marks a file of ``solve``.
@@ -101,6 +112,7 @@ def _match(
     used, codes = np.unique(numbers[positions[rows]], return_inverse=True)
     written = texts[used].tolist()
     spellings = list(map(_spelling, forms))
+    first = spellings[0]
     if not user_named and "model" not in table:
         spellings.append(spellings.pop(0))  # only solve writes names that we made up
     fitting = [[each[x] for x in written] for each in spellings if each.keys() >= set(written)]
@@ -113,7 +125,7 @@ def _match(
             f"The {names.kind}s in {table.path} fit both the model's names and what its "
             f"environment uses for them, which differ. They are read as the names."
         )
-    return codes, fitting[0]
+    return codes, fitting[0], fitting[0] == [first.get(x) for x in written]
 
 
 def _spelling(names: Iterable[Hashable]) -> Spelling:

@@ -1,6 +1,7 @@
 """Reading a policy file into the table that it means in a problem."""
 
-import re
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,21 +9,20 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from mdp_envs import MDP
+from mdp_envs import MDP, __version__
 from mdp_envs.internal.access import states_of
 from mdp_envs.internal.arrays import FLOAT32_SLACK
 from mdp_envs.internal.csv import Table
 from mdp_envs.internal.messages import warn_user
-from planners.cli.policy_file.columns import read_policy_table, version_of
+from planners.cli.policy_file.columns import read_policy_table, read_values, version_of
 from planners.cli.policy_file.matching import match_actions, match_states
+from planners.cli.policy_file.reordering import Unmatched, in_doubt, reordered
 from planners.linalg.digraph import reachable
-from planners.objective import Objective, read_objective
+from planners.objective import Objective, objective_labelled, read_objective
 from planners.problem import Problem
 from planners.tabular_policy import TabularPolicy
 
 Rows = NDArray[np.intp]
-
-_NUMBER = r"\d+(?:\.\d+)?(?:e-\d+)?"
 
 
 def read_policy_file(
@@ -39,15 +39,64 @@ def read_policy_file(
     table = read_policy_table(path, encoding, decimal, normalize)
     if "next_state" in table:
         raise ValueError(f"{path} has next states, so it is no policy. The model comes first.")
-    rows, objective = _of_objective(table, _of_model(table, label), objective)
+    rows = _of_model(table, label)
+    policies = _labels(table, "objective", rows)
+    rows, objective = _of_objective(table, rows, policies, objective)
     rows, actions = match_actions(table, rows, problem)
-    rows_by_state = match_states(table, rows, problem)
+    rows_by_state, groups = match_states(table, rows, problem)
     steps = _steps(table, rows, objective)
     policy: Any = _probabilities(table, rows, steps, actions, rows_by_state, normalize, problem.mdp)
+    if groups is not None and _is_of_another_release(table, rows):
+        written_for = next((x for x, own in policies.items() if rows[0] in own), "")
+        values = partial(read_values, path, encoding, decimal)
+        try:
+            policy = _in_order(
+                policy, rows, rows_by_state, groups, values, problem.mdp, written_for, objective
+            )
+        except Unmatched as cause:
+            raise ValueError(
+                f"{path} was written by another release, which may have numbered the states of "
+                f"{label} otherwise, and its rows cannot be matched with them: {cause}. Write it "
+                "again with solve --out. To read its states as this release names them all the "
+                f"same, give it a column release that holds {__version__}."
+            ) from None
     _fill(policy, problem.mdp, path, may_lack=version_of(table) > 1)
     if (policy.max(axis=-1) == 1).all():
         policy = policy.argmax(axis=-1)
     return TabularPolicy(policy[0] if steps is None else policy), objective
+
+
+def _is_of_another_release(table: Table, rows: Rows) -> bool:
+    """Whether the rows have the marks of ``solve``, but not that of this release."""
+    marked = "model" in table or "objective" in table or "release" in table
+    return marked and list(_labels(table, "release", rows)) != [__version__]
+
+
+def _in_order(
+    policy: NDArray[Any],
+    rows: Rows,
+    matched: tuple[Rows, sp.csr_array],
+    groups: Rows,
+    read_numbers: Callable[[], dict[str, NDArray[np.float64]]],
+    mdp: MDP,
+    written_for: str,
+    objective: Objective,
+) -> NDArray[Any]:
+    """The ``policy`` that was read by name, with each row at the state that has its value."""
+    if not in_doubt(policy, groups, mdp).any():
+        return policy
+    numbers = read_numbers()
+    own = objective_labelled(written_for)
+    if "value" not in numbers or own is None or len(policy) != (own.horizon or 1):
+        raise Unmatched("it lacks the values or the objective that solve writes")
+    names, states_by_name = matched
+    given = ~np.isnan(numbers["value"][rows])
+    values = np.full(states_by_name.shape[1], np.nan)
+    values[names[given]] = numbers["value"][rows[given]]
+    bounds = numbers["error_bound"][rows] if "error_bound" in numbers else np.zeros(0)
+    bound = bounds[np.isfinite(bounds)].max(initial=0)
+    ties = own == objective
+    return reordered(policy, states_by_name @ values, bound, groups, mdp, own, ties=ties)
 
 
 def _labels(table: Table, column: str, rows: Rows) -> dict[str, Rows]:
@@ -81,17 +130,18 @@ def _of_model(table: Table, label: str) -> Rows:
     return rows
 
 
-def _of_objective(table: Table, rows: Rows, wanted: Objective | None) -> tuple[Rows, Objective]:
-    policies = _labels(table, "objective", rows)
+def _of_objective(
+    table: Table, rows: Rows, policies: dict[str, Rows], wanted: Objective | None
+) -> tuple[Rows, Objective]:
     for label, own in policies.items() if len(policies) > 1 else ():
-        if _objective(label) is None:
+        if objective_labelled(label) is None:
             raise ValueError(
                 f"{table.place(own[0])}: {label!r} is no objective, and other rows have another. "
                 "Write it as solve does, or keep one policy and delete the column."
             )
     if wanted is None:
         first = next(iter(policies), "")
-        wanted = _objective(first) or read_objective()  # which asks the user to name one
+        wanted = objective_labelled(first) or read_objective()  # which asks the user to name one
         if len(policies) > 1:
             warn_user(
                 f"{table.path} holds {len(policies)} policies, and that for {first} is judged. "
@@ -106,14 +156,6 @@ def _of_objective(table: Table, rows: Rows, wanted: Objective | None) -> tuple[R
             "Name one of those, or write a file with one policy."
         )
     return policies[str(wanted)], wanted
-
-
-def _objective(label: str) -> Objective | None:
-    """The objective that prints as ``label``, if there is one."""
-    numbers = dict(re.findall(rf"(gamma|horizon)=({_NUMBER})", label))
-    horizon = int(float(numbers["horizon"])) if "horizon" in numbers else None
-    candidates = Objective(float(numbers.get("gamma", 1)), horizon), Objective(average=True)
-    return next((each for each in candidates if str(each) == label), None)
 
 
 def _steps(table: Table, rows: Rows, objective: Objective) -> Rows | None:

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mdp_envs import MDP
+from mdp_envs import MDP, __version__
 from mdp_envs.internal.access import actions_of, states_of
 from mdp_envs.internal.cells import protect
 from mdp_envs.internal.files import atomic_write
 from planners.cli.policy_file.columns import VERSION
-from planners.cli.policy_file.matching import action_names, listed, state_names
+from planners.cli.policy_file.matching import action_names, listed, order_groups, state_names
 from planners.problem import Problem
 from planners.solution import Solution
 from planners.tabular_policy import TabularPolicy
@@ -45,6 +45,7 @@ def write_solutions(path: Path, solutions: Sequence[tuple[str, Solution, Problem
         "bias": any(best.bias is not None for _, best, _ in solutions),
         "step": any(best.objective.horizon for _, best, _ in solutions),
         "fully_observed": not all(x.observations.fully_observed for _, _, x in solutions),
+        "release": any(order_groups(x) is not None for _, _, x in solutions),
     }
     order = ("state", "action", "value", "bias", "step", "error_bound", "objective", "model")
     cells = [(_cells(state_names(x)), _cells(action_names(x))) for _, _, x in solutions]
@@ -55,7 +56,7 @@ def write_solutions(path: Path, solutions: Sequence[tuple[str, Solution, Problem
     blocks = (
         block for each, own in zip(solutions, cells, strict=True) for block in _steps(*each, *own)
     )
-    header = [name for name in (*order, "fully_observed") if used.get(name, True)]
+    header = [name for name in (*order, "fully_observed", "release") if used.get(name, True)]
     _write(path, header, blocks, (text for some in texts for text in some))
 
 
@@ -73,6 +74,7 @@ def _steps(
             "objective": repeat(str(best.objective)),
             "model": repeat(protect(label)),
             "fully_observed": repeat(str(problem.observations.fully_observed).lower()),
+            "release": repeat(__version__),
         }
 
 

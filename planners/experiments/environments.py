@@ -52,23 +52,23 @@ def read_environment(
         return _read_id(source, dict(keywords), observation, tabulation)
     if isinstance(source, mdp_envs.MDP) and not keywords:
         make: Maker = partial(mdp_envs.TabularEnv, source, observation=observation)
-        return _described(make, _read_made(make, {}), {})
+        return _described(make, *_read_made(make, {}), {})
     if isinstance(source, gym.Env) and not keywords:
         make = partial(_copied, source)
-        problem = _read_made(make, tabulation)
+        problem, tabulated = _read_made(make, tabulation)
         if isinstance(source.unwrapped, gym.utils.EzPickle):  # its copies are constructed anew
             _check_same(str(source), problem, read_problem(source, **tabulation))
     elif callable(source):
         make = partial(source, **keywords)
-        problem = _read_made(make, tabulation)
+        problem, tabulated = _read_made(make, tabulation)
         name = getattr(source, "__name__", "An environment")
-        _check_same(name, problem, _read_made(make, tabulation))
+        _check_same(name, problem, _read_made(make, tabulation)[0])
     else:
         raise TypeError(
             f"envs holds {a_kind(source)}{' with keywords' * bool(keywords)}. Give one "
             "environment or an MDP; or an id, a class or a function, perhaps paired with keywords."
         )
-    return _described(make, problem, {}, observation)
+    return _described(make, problem, tabulated, {}, observation)
 
 
 def with_observation(problem: Problem, observation: str) -> Problem:
@@ -87,8 +87,9 @@ def _read_id(
         problem = None if spec.id in ENTRIES else read_problem(env, **tabulation)
     description = {"id": name, "keywords": describe(keywords)}
     if problem is not None:
-        _check_same(name, problem, _read_made(make, tabulation))
-        return _described(make, problem, description, observation)
+        again, tabulated = _read_made(make, tabulation)
+        _check_same(name, problem, again)
+        return _described(make, problem, tabulated, description, observation)
     if observation != "index" and "observation" not in keywords:
         return _read_id(name, keywords | {"observation": observation}, "index", tabulation)
     # The tables of our ids never change, though their last bits may with the platform.
@@ -96,24 +97,31 @@ def _read_id(
 
 
 def _described(
-    make: Maker, problem: Problem, description: dict[str, Any], observation: str = "index"
+    make: Maker,
+    problem: Problem,
+    tabulated: bool,
+    description: dict[str, Any],
+    observation: str = "index",
 ) -> Environment:
     if observation != "index":
         problem, function = _observing(problem, observation)
         make = partial(_transformed, make, function, problem.observations.space)
     # Running statistics belong to the copy that is trained in, so its run must read that copy.
     kept = problem if problem.tabulated and not problem.observations_normalised else None
-    return Environment(make, description | describe_env(problem), problem.observations.space, kept)
+    description = description | describe_env(problem, tabulated)
+    return Environment(make, description, problem.observations.space, kept)
 
 
-def _read_made(make: Maker, tabulation: dict[str, Any]) -> Problem:
+def _read_made(make: Maker, tabulation: dict[str, Any]) -> tuple[Problem, bool]:
+    """The problem, and whether the environment is one that `mdp_envs.tabulate` returned."""
     env = make()
     if not isinstance(env, gym.Env):
         raise TypeError(f"A function in envs returned {a_kind(env)}. Return one environment.")
     with env:
         problem = read_problem(env, **tabulation)
         problem.masks  # noqa: B018  (they are read and kept before the environment closes)
-    return problem
+    played = env.unwrapped
+    return problem, isinstance(played, mdp_envs.TabularEnv) and hasattr(played, "_varying")
 
 
 def _check_same(name: str, one: Problem, other: Problem) -> None:

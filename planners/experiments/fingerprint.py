@@ -12,11 +12,15 @@ from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespac
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from mdp_envs.internal.rows import hashed_rows
 from mdp_envs.observations import Observations, OneHotObservations
-from planners.problem import ProblemLike, read_problem
+from planners.policy.colours import Hashes, colours, hashed_table, looks
+from planners.problem import Problem, ProblemLike, read_problem
 
 _BATCH = 1024  # observations; it is part of their digest, so it must not change
+_NEGLIGIBLE = 1e-13  # of the largest reward: what is left where a sum should be 0
 _DEEPEST = 4  # objects within objects: a logger, say, leads on to the whole program
 _DATA = (int, float, str, tuple, list, set, frozenset, dict, Enum, PurePath, np.ndarray, np.generic)
 
@@ -53,28 +57,58 @@ def describe(value: Any, within: tuple[Any, ...] = (), depth: int = 0) -> Any:
     return type(value).__name__ if " at 0x" in repr(value) else repr(value)
 
 
-def describe_env(env: ProblemLike) -> dict[str, Any]:
+def describe_env(env: ProblemLike, tabulated: bool = False) -> dict[str, Any]:
     """An environment, by digests of its tables, action masks and observations.
 
     Folders store these, so what was once described must keep its description. A key after
     ``one_hot`` is therefore left out where it is None or false.
+
+    A model that was ``tabulated``, here or before, has the key ``model`` in place of ``tables``.
+    Its digests ignore the order of the states and the last bits of the numbers.
     """
     problem = read_problem(env)
     mdp, P, seen = problem.mdp, problem.mdp.transitions, problem.observations
     tables = [P.data, P.indices, P.indptr, mdp.r, mdp.initial, mdp.terminal, mdp.feasible]
     one_hot = isinstance(seen, OneHotObservations)
+    if tabulated or problem.tabulated:
+        shown = looks(seen, mdp.n_states)
+        digest = {"model": _digest([_sorted_bytes(_colours(problem, shown))])}
+        observed = iter([type(seen.space).__name__.encode(), _sorted_bytes(shown)])
+    else:
+        digest = {"tables": _digest(map(_as_bytes, [*tables, problem.masks]))}
+        observed = _observed(seen)
     further = {
-        "observations": None if one_hot or seen.are_indices else _digest(_observed(seen)),
+        "observations": None if one_hot or seen.are_indices else _digest(observed),
         "actions": None if problem.actions.are_indices else describe(list(problem.actions)),
         "observations_normalised": problem.observations_normalised,
         "rewards_normalised": problem.rewards_normalised,
     }
     return {
-        "tables": _digest(map(_as_bytes, [*tables, problem.masks])),
+        **digest,
         "time_limit": problem.time_limit,
         "one_hot": one_hot,
         **{key: value for key, value in further.items() if value},
     }
+
+
+def _colours(problem: Problem, shown: Hashes) -> Hashes:
+    mdp = problem.mdp
+    rewards = np.where(np.abs(mdp.r) > _NEGLIGIBLE * np.abs(mdp.r).max(), mdp.r, 0)
+    tables = map(hashed_table, (_coarse(rewards), problem.masks))
+    own = hashed_rows(shown, _coarse(mdp.initial), *tables)
+    return colours(mdp, own, _coarse(mdp.transitions.data))
+
+
+def _coarse(values: NDArray[np.float64]) -> Hashes:
+    """The first 7 digits or so of each number.
+
+    The offset is irregular, so that no short binary fraction lies where the rounding changes.
+    """
+    return ((values + 0.0).view(np.uint64) + np.uint64(0x79E3779)) >> np.uint64(28)
+
+
+def _sorted_bytes(hashes: Hashes) -> bytes:
+    return np.sort(hashes).astype("<u8").tobytes()
 
 
 def _observed(seen: Observations) -> Iterator[Any]:

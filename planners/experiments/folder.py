@@ -9,18 +9,20 @@ import errno
 import io
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 from mdp_envs.internal.cells import protect, unprotect
 from mdp_envs.internal.files import atomic_write, check_writable, is_read_only
+from planners.experiments.earlier import StoredValues, restated
+from planners.experiments.environments import Environment
 from planners.experiments.fingerprint import describe
 from planners.experiments.results import CurvePoint, Experiment, Failure, Record, SummaryRow
 from planners.experiments.run import Run, Trained, run_name, run_settings
 
-_VERSION = 2
+_VERSION = 3
 _TABLES = ("curves.csv", "summary.csv")
 _UNSET = "not set"
 _RECORD_KEYS = {"agent", "env", "seed", "objective", "optimal_value", "random_value", "curve"}
@@ -29,20 +31,28 @@ _RECORD_KEYS = {"agent", "env", "seed", "objective", "optimal_value", "random_va
 class Folder:
     """The folder ``out``, which is new to experiments or holds one that ``settings`` may join.
 
+    The ``environments`` are for the records of versions 1 and 2, which know a tabulated one by its
+    values.
+
     Attributes
     ----------
     records : dict
         The finished runs, by name: those of earlier calls too.
     """
 
-    def __init__(self, out: str | os.PathLike[str], settings: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        out: str | os.PathLike[str],
+        settings: dict[str, Any],
+        environments: Mapping[str, Environment] | None = None,
+    ) -> None:
         self.path = Path(out)
         self._runs, self._manifest = self.path / "runs", self.path / "experiment.json"
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"out is {self.path}, which is a file. Give a folder.")
-        self._saved = None
+        self._saved, self._is_restated = None, False
         if self._manifest.exists():
-            self._saved = _read_json(self._manifest, {"settings"})["settings"]
+            self._saved = self._read_settings(settings["envs"])
             settings = self._joined(self._saved, settings)
         else:
             for name in _TABLES:
@@ -53,10 +63,16 @@ class Folder:
                     )
         self._settings = settings
         self.records: dict[str, Record] = {}
+        values = {label: StoredValues(each) for label, each in (environments or {}).items()}
         for agent, env, file in self._record_files(settings):
             if file.exists():
                 record = _read_json(file, {"settings", *_RECORD_KEYS})
-                _check(record["settings"], run_settings(settings, agent, env), file)
+                saved, wanted = record["settings"], run_settings(settings, agent, env)
+                if record["version"] < 3 and env in values and "env" in saved:
+                    saved = saved | {"env": restated(saved["env"], wanted["env"])}
+                _check(saved, wanted, file)
+                if saved != record["settings"]:
+                    values[env].check(record, file)
                 self.records[file.stem] = record
 
     @property
@@ -73,7 +89,7 @@ class Folder:
                 raise PermissionError(errno.EACCES, reason, str(folder))
         for name in _TABLES:
             check_writable(self.path / name)
-        if not self.is_saved:
+        if self._is_restated or not self.is_saved:
             _write_json(self._manifest, {"settings": self._settings})
 
     def write(self, run: Run, trained: Trained) -> None:
@@ -98,6 +114,17 @@ class Folder:
         _write_csv(self.path / "curves.csv", CurvePoint, found.curves, found.partly_observed)
         _write_csv(self.path / "summary.csv", SummaryRow, found.summary, found.partly_observed)
         return found
+
+    def _read_settings(self, wanted: dict[str, Any]) -> Any:
+        """The saved settings, with each environment described as this version describes it."""
+        content = _read_json(self._manifest, {"settings"})
+        saved = content["settings"]
+        envs = saved.get("envs") if isinstance(saved, dict) else None
+        if content["version"] >= 3 or not isinstance(envs, dict):
+            return saved
+        now = {label: restated(each, wanted.get(label, {})) for label, each in envs.items()}
+        self._is_restated = now != envs
+        return saved | {"envs": now}
 
     def _record_files(self, settings: dict[str, Any]) -> Iterator[tuple[str, str, Path]]:
         for env, agent, seed in product(settings["envs"], settings["agents"], settings["seeds"]):

@@ -12,7 +12,7 @@ import gymnasium as gym
 
 from mdp_envs.internal.messages import Message
 from mdp_envs.internal.scalars import a_kind, read_count, read_flag
-from planners.experiments.environments import read_environment
+from planners.experiments.environments import Environment, read_environment
 from planners.experiments.fingerprint import describe
 from planners.experiments.run import Learner, Run, run_settings
 from planners.objective import Objective
@@ -24,6 +24,11 @@ class Plan:
 
     runs: list[Run]
     settings: dict[str, Any]
+
+    @property
+    def environments(self) -> dict[str, Environment]:
+        """The environments, by their labels."""
+        return {run.env: run.environment for run in self.runs}
 
 
 def read_plan(

@@ -108,7 +108,7 @@ def run_experiment(
         },
         progress=progress,
     )
-    folder = Folder(out, plan.settings)
+    folder = Folder(out, plan.settings, plan.environments)
     pending = [run for run in plan.runs if run.name not in folder.records]
     if not pending and folder.is_saved:
         return folder.finalise([])

@@ -326,7 +326,7 @@ def test_values_that_the_bounds_do_not_support_are_marked(reference, bound, rema
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [('{"version": 3}', "Upgrade"), ('{"version": 1', "damaged"), ("[]", "damaged")],
+    [('{"version": 4}', "Upgrade"), ('{"version": 1', "damaged"), ("[]", "damaged")],
 )
 def test_unreadable_records_are_named(tmp_path, text, message):
     out = shutil.copytree(SAMPLE, tmp_path / "copy")

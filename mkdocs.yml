@@ -41,6 +41,7 @@ nav:
       - experiments.md
   - Bring an environment:
       - own-environment.md
+      - tracing.md
       - wrappers.md
       - approximate.md
   - Bring a model, a file or a log:

@@ -1,4 +1,4 @@
-"""The exact model of any finite Gymnasium environment, found by running its own code."""
+"""The exact model of a finite Gymnasium environment, found by running its own code."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -21,9 +21,9 @@ def tabulate(
 ) -> gym.Env[Any, Any]:
     """The exact model of an environment, as a `TabularEnv` with the same spaces and law.
 
-    ``reset`` and ``step`` are run once for every outcome of every random draw, from every state
-    that they can reach. The result is then checked against real episodes. ``env``, its wrappers
-    and the global generators are left as they were.
+    ``reset`` and ``step`` are traced, and followed through every random draw from every state that
+    they can reach. The result is then confirmed by real episodes. ``env``, its wrappers and the
+    global generators are left as they were.
 
     Parameters
     ----------
@@ -31,15 +31,17 @@ def tabulate(
         With any wrappers, any observation space, and ``Discrete``, ``MultiDiscrete`` or
         ``MultiBinary`` actions.
     ignore : list of str
-        Attributes that only keep a record, such as ``"history"`` or ``"stats.total"``. Most
-        records are proven idle without this, and an error names those that are not. Ignoring an
+        Attributes that only keep a log, such as ``"history"`` or ``"stats.total"``. Most
+        of those are proven dead without this, and an error names those that are not. Ignoring an
         attribute that changes an outcome is an error.
-    max_states : int
-        The most states to search.
-    max_outcomes : int
-        The most outcomes of the draws of one ``reset`` or ``step``.
+    max_states : int, optional
+        The most states to search. By default a search is refused once it is forecast to need more
+        memory than the machine has, or more than 15 minutes.
+    max_outcomes : int, optional
+        The most outcomes of the draws of one ``reset`` or ``step``. By default one draw may have
+        100,000, and all of them together about two million.
     progress : bool
-        Show the number of states found, on standard error.
+        Show the states found and the forecast, on standard error.
 
     Returns
     -------

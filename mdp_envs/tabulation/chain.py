@@ -37,6 +37,7 @@ CONTINUES, TERMINATED, TRUNCATED, FAILED, GAVE_UP, BROKEN, LOST = range(7)
 FEW = 24  # so many cases are quicker one by one
 _BLOCK = 2**19  # cases on arrays at a time
 _FIRST_WAVES, _MOST_WAVES = 24, 20_000
+_MOST_POINTS = 2**21  # twice as many in one batch of calls are refused
 _RARE_ERROR = 1e-3  # a loop that gives up more often than this has its error passed on
 _NO_CHOICE = -(2**63)
 _SOURCE, _CHOICE, _MASS = (Node(-1, ONLY[kind]) for kind in (int, int, float))
@@ -138,13 +139,14 @@ class Chain:
         self.errors: list[Any] = []
         self.cut = self.loops = self._ended_badly = False
         self._epoch, self._waves = object(), _FIRST_WAVES
+        self._traces = self._most_points = 0
         self._next: dict[_Layout, None] = {}
 
     def follow(self, states: Sequence[int], calls: Sequence[int]) -> list[tuple[int, int, Any]]:
         """Follow each call to its outcomes. Return those that may fail, each with a leaf."""
-        failures = []
+        failures, idle = [], 0
         while len(states):
-            first, count = len(self.parent), len(states)
+            first, count, traces = len(self.parent), len(states), self._traces
             marks, self._ended_badly = (first, len(self.moves), len(self.exits)), False
             with np.errstate(all="ignore"):
                 self._start(states, calls)
@@ -154,6 +156,9 @@ class Chain:
             self._epoch = object()  # no later call may share a point that is incomplete
             masses = self._endings(count, marks)
             again = masses[:, BROKEN] > 0
+            idle = idle + 1 if self._traces == traces else 0
+            if idle > 1 and again.any():  # only a new path can need a value that was dropped
+                raise Irreproducible(int(calls[int(again.argmax())]))
             failed = ~again & ((masses[:, FAILED] > 0) | (masses[:, GAVE_UP] > _RARE_ERROR))
             self.void += (first + np.flatnonzero(again | failed)).tolist()
             exits = self.exits.since(marks[2])
@@ -202,7 +207,7 @@ class Chain:
 
     def _follow_points(self, count: int, marks: tuple[int, int, int]) -> None:
         """Make one draw in every waiting point, until none waits or their mass is negligible."""
-        wave = 0
+        wave, self._most_points = 0, marks[0] + 2 * max(self._limit, _MOST_POINTS)
         while self._next:
             if wave == self._waves:
                 if self._endings(count, marks)[:, LOST].max() <= NEGLIGIBLE:
@@ -280,9 +285,12 @@ class Chain:
             drawn.set(_CHOICE, chosen)
             drawn.set(_MASS, masses[places])
             self._many(stage, None, drawn, [*live, event.node], settled)
+            if len(self.parent) > self._most_points:
+                raise TooManyOutcomes("The draws of one call have millions of outcomes")
 
     def _onward(self, vertex: Vertex, key: Any, source: int, choice: int) -> Any:
         """What follows a vertex, which is traced if it is not known."""
+        self._traces += 1
         self._owner.discover(*self.witness(source, choice))
         if key not in vertex.children:
             raise Irreproducible(self.witness(source, choice)[1])

@@ -10,11 +10,10 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from mdp_envs.execution.errors import APPROXIMATE, TabulationError, at, line_of, listing
-from mdp_envs.execution.graph import operations as ops
-from mdp_envs.execution.run import Restart
-from mdp_envs.execution.state.fields import Field
+from mdp_envs.execution.run import NEVER, Restart
+from mdp_envs.execution.state.fields import Role
 from mdp_envs.internal.memory import require_memory
-from mdp_envs.internal.messages import Message
+from mdp_envs.internal.messages import Message, warn_user
 from mdp_envs.tabulation.forecast import Forecast, forecast
 from mdp_envs.tabulation.laws import outcomes_per_call
 from mdp_envs.tabulation.search import Search
@@ -48,6 +47,7 @@ class Limits:
             _FIRST_DEPTH,
         )
         self._next_count, self._outcomes = 0, 1.0
+        self._warned = False
         self._forecast: Forecast | None = None
         self._history = [(self._began, 0)]
 
@@ -97,7 +97,11 @@ class Limits:
         since, before = self._history[len(self._history) // 2 - 1]
         seconds = (total - done) * (now - since) / max(done - before, 1)
         note = f"at least {_rough(total)} in all, {seconds:,.0f} s more, {memory / 1e6:,.0f} MB"
-        self._advance(f"searched, of {found:,} found; {note}", done)
+        pinning = pinning_lines(search) if now > self._began + _FIRST_SECONDS else ""
+        self._advance(f"searched, of {found:,} found; {note}.{pinning}", done)
+        if pinning and not self._warned and min(now - self._began, seconds) > _SURE_AFTER:
+            self._warned = True
+            warn_user(f"The search of {search.program.stack.name} is slow: {note}.{pinning}")
         try:
             require_memory(memory, "Its table", "")
         except ValueError as error:
@@ -115,7 +119,7 @@ class Limits:
                 else f"{seconds / 3600:,.0f} hours"
             )
             advice = f" To search on all the same, pass max_states={10 * math.ceil(total)}."
-            slow = f"The search would take over {wait}.{pinning_lines(search)}"
+            slow = f"The search would take over {wait}.{pinning}"
             self._refuse(search, total, slow + advice * (seconds < 10**5))
 
     def _refuse(self, search: Search, total: float, why: str) -> NoReturn:
@@ -180,7 +184,7 @@ def too_many_states(search: Search, max_states: int) -> TabulationError:
     ranked = [each for each in variables.ranked[:3] if each.count > 1]
     counts = listing([f"{each.field.label} ({each.count:,})" for each in ranked] or ["none"])
     advice = f" If it is finite, raise the limit, as with max_states={10 * max_states}."
-    if ranked and _grows_unchecked(search, variables, ranked[0]):
+    if ranked and _has_no_bound(search, variables, ranked[0]):
         advice = f" Nothing in its code bounds {ranked[0].field.label}."
     return TabulationError(
         Message(
@@ -191,33 +195,21 @@ def too_many_states(search: Search, max_states: int) -> TabulationError:
     )
 
 
-def _bound_on(search: Search, field: Field, values: np.ndarray) -> float | None:
-    """How far beyond its values lies the nearest constant that a variable is compared with."""
-    bounds = [
-        abs(each.value)
-        for node in search.program.graph
-        if field in node.origins
-        and (node.operation in ops.COMPARISONS or node.operation in _BOUNDING)
-        for each in node.arguments
-        if each.value is not None
-    ]
-    return min((x for x in bounds if np.abs(values).max(initial=0) <= x < math.inf), default=None)
-
-
-_BOUNDING = {ops.MODULO, ops.OPERATIONS[np.minimum], ops.OPERATIONS[np.maximum]}
-
-
-def _grows_unchecked(search: Search, variables: Variables, variable: Variable) -> bool:
-    """Whether a traced number takes new values with no condition on it, or on anything."""
+def _has_no_bound(search: Search, variables: Variables, variable: Variable) -> bool:
+    """Whether a traced variable has outgrown every number that it meets in the graph."""
     program, field = search.program, variable.field
-    traced = any(field in node.origins for node in program.graph)
-    tested = any(node.origins and node.operation not in _UNCHECKED for node in program.graph)
-    return (
-        traced and not tested and field not in program.lessons.pins and program.time_limit > 2**61
+    nodes = [node for node in program.graph if field in node.origins]
+    met = {origin for node in nodes for origin in node.origins} - {field}
+    if not nodes or field in program.lessons.pins or search.states.now < program.time_limit < NEVER:
+        return False
+    constants = [abs(x.value) for node in nodes for x in node.arguments if x.value]
+    bounds = [max(x, 1 / x) for x in constants if x < math.inf]
+    for other in variables.ranked:
+        if other.count == 1 and (other.field in met or met - {x.field for x in variables.ranked}):
+            bounds += np.abs(variables.numbers_in(other)[0]).tolist()
+    return bool(
+        np.abs(variables.numbers_in(variable)[0]).max(initial=0) > 2 * max(bounds, default=1)
     )
-
-
-_UNCHECKED = {None, ops.ADD, ops.SUBTRACT, ops.SAME, ops.TO_FLOAT}
 
 
 def _refuse_endless(search: Search, at_limit: bool) -> None:
@@ -226,22 +218,35 @@ def _refuse_endless(search: Search, at_limit: bool) -> None:
     _refuse_dead(search, variables, at_limit)
     many = max(len(search.states.shown), _FIRST_STATES) / 4
     for variable in variables.ranked[:3]:
-        if variable.count <= many:
+        if variable.count <= _FIRST_DEPTH or at_limit:
             continue
         (values, width), label = variables.numbers_in(variable), variable.field.label
         advice = f" If its values are finite, search on with max_states={10 * _TRUSTED_LIMIT}."
+        cause = f"seems unbounded: {label} has taken {variable.count:,} values"
+        cause += f", up to {np.abs(values).max(initial=0):g}"
         if (fractions := int((values % 1 != 0).sum())) > many:
             cause = f"is continuous: {label} has taken {fractions:,} fractional values"
-        elif width == 1 and len(values) > many and not _is_shown(search, variable.count):
-            if (_bound_on(search, variable.field, values) or math.inf) < 10 * _TRUSTED_LIMIT:
-                continue
-            cause = f"seems unbounded: {label} has taken {variable.count:,} values"
-            cause += f", up to {values[-1]:g}"
-            advice *= not _grows_unchecked(search, variables, variable)
-        else:
+        elif search.states.now < _FIRST_DEPTH or _is_shown(search, variable.count):
             continue
-        text = f"The state of {search.program.stack.name} {cause}. {APPROXIMATE}{advice}"
+        elif _has_no_bound(search, variables, variable) and _still_grows(search, variable):
+            advice = " Nothing in its code bounds it."
+        elif (
+            width > 1
+            or len(values) <= many
+            or (
+                variable.field not in search.program.lessons.pins
+                and variable.field.role is Role.TRACED
+            )
+        ):
+            continue
+        text = f"The state of {search.program.stack.name} {cause}.{advice} {APPROXIMATE}"
         raise TabulationError(Message(text, "max_states"))
+
+
+def _still_grows(search: Search, variable: Variable) -> bool:
+    """Whether a variable has taken new values in the last tenth of the steps."""
+    depth = np.array(search.states.depth)[np.array(search.states.snapshot)]
+    return len(np.unique(variable.labels[depth < 0.9 * search.states.now])) < variable.count
 
 
 def _is_shown(search: Search, count: int) -> bool:

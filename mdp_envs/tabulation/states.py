@@ -135,7 +135,7 @@ class States:
     def arrive_all(self, leaf: Outcome, columns: Columns, sources: Any, choices: Any) -> Any:
         result = leaf.result
         self.reached.setdefault(leaf, (int(sources[0]), int(choices[0])))
-        varying = dict.fromkeys(_uncast(node) for node in leaf.outputs if node.value is None)
+        varying = {_uncast(node): node for node in leaf.outputs if node.value is None}.values()
         first, kinds = distinct_rows([columns[node] for node in varying], columns.size)
         part, n = columns.select(first), len(first)
         seen = np.full(n, 0 if result.shown else result.observation)

@@ -11,7 +11,8 @@ SOURCE = """
 import math
 from collections import deque
 import gymnasium as gym, numpy as np
-TABLE, ROWS, GRID = [2, -1, 0.5], ((0, 1), (1, -1), (2, 2)), np.array([[1, 0, 2], [3, -2, 1]], np.int8)
+TABLE, ROWS = [2, -1, 0.5], ((0, 1), (1, -1), (2, 2))
+GRID = np.array([[1, 0, 2], [3, -2, 1]], np.int8)
 NAMED = {{0: 3, 1: -1, 2: 0}}
 def small(v):
     v = v if v == v else 0
@@ -31,7 +32,8 @@ class Written(gym.Env):
             r = -7
         self.x, self.y, self.log = int(small(x)), small(y), self.log + 1
         held[0], held[1] = small(held[0]), int(small(held[1])) % 2
-        return self.shown(), float(r) if abs(r) < 1e6 else 9.0, bool(self.x + self.y == 4), False, {{}}
+        r = float(r) if abs(r) < 1e6 else 9.0
+        return self.shown(), r, bool(self.x + self.y == 4), False, {{}}
 """
 FIRSTS = ["0", "1.0", "np.int64(1)", "np.int8(2)", "np.float32(1)", "np.uint8(1)", "True"]
 HELD = [
@@ -137,6 +139,14 @@ def statement(random, draws):
                 "while n < 5 and rng.random() < 0.5:",
                 "    n += 1",
                 f"    {target} = {expression(random, 1, [])} + n",
+            ]
+        case 4 if draws and draws.pop():
+            return [
+                "self.seen, self.last = [], 0",
+                "while len(self.seen) < 4 and rng.binomial(1, 0.5):",
+                "    self.seen.append(rng.integers(2))",
+                f"    self.last = self.seen[0] + self.last * {random.choice(ATOMS[:20])}",
+                f"{target} = self.last",
             ]
         case 3:
             return [f"{target} {random.choice('+-*')}= {value()}"]

@@ -1,8 +1,8 @@
 """Loops that draw, as small Markov chains.
 
-At the head of such a loop the whole state of the execution is described. The numbers that the loop
-keeps in local variables become new inputs, and whatever else it has changed is pinned. Rounds with
-one description then share what follows them, so the paths close into circles.
+At the head of such a loop the whole state of the execution is described. The proxies that the loop
+has made, and the numbers in its local variables, become new inputs. Rounds with one description
+then share what follows them, so the paths close into circles.
 
 Only the rounds of one entry into a loop are compared. What Python hides, the half-finished
 expressions of the callers, is the same in all of them.
@@ -17,6 +17,8 @@ from functools import lru_cache
 from itertools import pairwise
 from types import CodeType, FrameType
 from typing import Any
+
+import numpy as np
 
 from mdp_envs.execution.control.instrumentation import Loop
 from mdp_envs.execution.errors import is_users
@@ -43,6 +45,7 @@ class _Entry:
     draws: int
     forks: int
     forked: int = 0
+    age: int = 0  # of the proxies that have been made since
 
 
 class Counting:
@@ -157,6 +160,7 @@ def _enter(trace: Any, loop: Loop, frame: FrameType) -> None:
         entry.entered = trace.entered = trace.entered + 1
         entry.name, entry.facts = (loop, trace.entered), dict(trace.facts)
         entry.continua = trace.continua.describe(trace.level)
+        entry.age = trace.age = trace.age + 1
         trace.events.append(Enter(entry.name))
     trace.loops[id(frame), loop] = entry
 
@@ -196,31 +200,32 @@ def _begin_round(trace: Any, entry: _Entry, loop: Loop, frame: FrameType, iterat
             rest.append(list(caller.f_locals.items()))
         called = caller
     numbers = {name: settled(x) if type(x) is Traced else x for name, x in numbers.items()}
-    values = tuple(map(trace.node, numbers.values()))
+    values = list(map(trace.node, numbers.values()))
     trace.facts = dict(entry.facts)
-    key, pinned = trace.describe(rest, entry.level)
+    key, held, pinned = trace.describe(rest, entry.age)
+    values += [trace.node(settled(number)) for number in held]
 
-    for name in (
-        own.keys() - kept.keys()
-    ) & loop.assigned:  # or a loop further in would tell the rounds apart
+    # A loop further in would tell the rounds apart by what their dead locals hold.
+    for name in (own.keys() - kept.keys()) & loop.assigned:
         _set_local(frame, name, None)
-    for number in pinned:
-        number._node = None
     level = trace.level = entry.level + 1
     trace.entered, trace.facts = entry.entered, dict(entry.facts)
     trace.known = {node: value for node, value in trace.known.items() if node.level < level}
-    variables = tuple(
-        trace.graph.input(("round", level, name), node.kinds, level=level)
-        for name, node in zip(numbers, values, strict=True)
+    fresh = [Traced(value_of(number), None, trace) for number in numbers.values()]
+    for position, (number, value) in enumerate(zip([*fresh, *held], values, strict=True)):
+        number._node = trace.graph.input(("round", level, position), value.kinds, level=level)
+        trace.known[number._node] = np.asarray(number._value).item()
+    variables: Any = tuple(number._node for number in (*fresh, *held))
+    for number in pinned:
+        number._node = None
+    trace.events.append(
+        Round(entry.name, (key, *numbers, variables), level, variables, tuple(values))
     )
-    trace.events.append(Round(entry.name, (key, variables), level, variables, values))
-    for (name, number), node in zip(numbers.items(), variables, strict=True):
-        real = value_of(number)
-        trace.known[node] = real.item() if hasattr(real, "item") else real
+    for name, number in zip(numbers, fresh, strict=True):
         if name:
-            _set_local(frame, name, Traced(real, node, trace))
+            _set_local(frame, name, number)
         else:
-            iterator.position = Traced(real, node, trace)
+            iterator.position = number
 
 
 def _can_vary(value: Any) -> bool:

@@ -25,7 +25,7 @@ from mdp_envs.execution.state.substitutes import Forbidden
 from mdp_envs.execution.tracing.arrays import TracedArray, elements
 from mdp_envs.execution.tracing.built_ins import ORIGINALS
 from mdp_envs.execution.tracing.dead import Dead
-from mdp_envs.execution.tracing.numbers import Traced, plain
+from mdp_envs.execution.tracing.numbers import Traced
 from mdp_envs.execution.tracing.text import MARK
 from mdp_envs.execution.variables import MISSING, Attributes
 
@@ -97,11 +97,15 @@ class Encoder:
             self.met[key] = len(self.met), value
             if self._is_flat(value, field):
                 return decoding.flat_list, tuple(value)
-            return decoding.nested_list, *[x if x is None else self.encode(x, field) for x in value]
+            codes = tuple([x if x is None else self.encode(x, field) for x in value])
+            nested = tuple in map(type, codes)
+            return (decoding.nested_list, *codes) if nested else (decoding.flat_list, codes)
         if kind is np.ndarray or kind is TracedArray:
             return self._array(value, field)
         if kind is tuple:
-            return decoding.nested_tuple, *[self.encode(item, field) for item in value]
+            codes = tuple([self.encode(item, field) for item in value])
+            nested = tuple in map(type, codes)
+            return (decoding.nested_tuple, *codes) if nested else (decoding.itself, codes)
         if kind is dict:
             self.met[key] = len(self.met), value
             if len(value) <= _MOST_KEYS and all(type(name) is str for name in value):
@@ -178,7 +182,7 @@ class Encoder:
             return decoding.objects, value.shape, *[self.pinned(item, field) for item in value.flat]
         if value.dtype.type in NUMBERS and (code := self.encode_numbers(value, field)):
             return code
-        if held is not value:
+        if held is not value:  # too large to be traced, or pinned
             numbers = [self.decode_number(self.pinned(x, field)) for x in elements(value)]
             held = np.array(numbers, value.dtype)
         return decoding.array, value.dtype, value.shape, held.tobytes()
@@ -233,7 +237,7 @@ class Encoder:
             return hash(code)
 
         if _hold_numbers(value):
-            codes = frozenset([self.pinned(plain(item), field) for item in value])
+            codes = frozenset([self.pinned(item, field) for item in value])
             return decoding.any_set, type(value), (decoding.members, codes)
         return decoding.any_set, type(value), self.pinned(tuple(sorted(value, key=rank)), field)
 

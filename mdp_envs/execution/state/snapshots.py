@@ -44,7 +44,6 @@ _ARRAYS = frozenset({np.ndarray, TracedArray})
 _COLLECTIONS = _ARRAYS | {list, tuple, set, deque, dict, defaultdict, Counter, OrderedDict}
 _MAY_BE_DEAD = _SCALARS | _COLLECTIONS | {str}
 _FAMILIES = {kind: each for each in (BOOLEANS, INTEGERS, FLOATS) for kind in each}
-_DEEPEST_IN_A_ROUND = 20  # a value that each round changes is pinned once its node is this deep
 _DEAD, _TRACED, _IGNORED = Role.DEAD, Role.TRACED, Role.IGNORED
 
 
@@ -117,7 +116,7 @@ class Snapshots(Encoder, Decoder):
         self._baseline = baseline
         self.variables: list[tuple[Any, str, Field]] = []
         self.dead_numbers: list[tuple[Field, Any]] = []
-        self._mode, self._level = _Mode.STATE, 0
+        self._mode, self._age = _Mode.STATE, 0
         self._ignored: list[tuple[Field, Code]] = []
         self._collections: list[tuple[Field, Any]] = []
         self._numbers: list[Any] = []
@@ -162,14 +161,22 @@ class Snapshots(Encoder, Decoder):
         if seeded := shape.key[-1]:
             trace.seeded = {generator: (None, line) for generator, line in seeded}
 
-    def describe(self, values: list[Any], level: int) -> tuple[Code, list[Traced]]:
-        """The state and ``values`` at the head of a loop, and the proxies pinned for that.
+    def describe(self, values: list[Any], age: int) -> tuple[Code, list[Traced], list[Traced]]:
+        """The state and ``values`` at the head of a loop, with the proxies from ``age`` on.
 
-        What depends on no draw after ``level`` is described by its node.
+        Those of the first list are described by their place in it, and those of the second, such
+        as keys, are pinned. An older proxy is described by its node.
         """
         self._start(_Mode.ROUND)
-        self._level, field = level, self.fields.of(None, "a local variable", "")
-        return (*self._encode_variables(), self.encode(values, field)), self._numbers
+        self._age, field = age, self.fields.of(None, "a local variable", "")
+        self._places: dict[int, int] = {}
+        self._pinned: list[Traced] = []
+        simple, self.simple = self.simple, {}
+        try:
+            codes = *self._encode_variables(), self.encode(values, field)
+        finally:
+            self.simple = simple
+        return codes, self._numbers, self._pinned
 
     def next_number(self) -> Any:
         return next(self._inputs)
@@ -190,6 +197,8 @@ class Snapshots(Encoder, Decoder):
 
     def encode_field(self, field: Field, value: Any) -> Code:
         role, kind = field.role, type(value)
+        if self._mode is _Mode.ROUND:  # where a dead variable may hold what this call still needs
+            return self.encode(value, field)
         if role is _DEAD and kind in _MAY_BE_DEAD:
             return self._encode_dead(field, value)
         if not field.ignored_as or value is None or value is MISSING:
@@ -197,8 +206,6 @@ class Snapshots(Encoder, Decoder):
         if role is not _IGNORED:
             field.role = _IGNORED
             current().stop(Restart())
-        if self._mode is _Mode.ROUND:
-            return self.encode(value, field)
         outer = self.met, self.memory, self._ignored, self._mode
         self.met, self.memory, self._ignored, self._mode = {}, {}, [], _Mode.VALUES
         code = self.encode(value, field), tuple(self._ignored)
@@ -214,11 +221,14 @@ class Snapshots(Encoder, Decoder):
             return _unknown, value._node.dead
         node = node_of(value) if kind is Traced else None
         if node is not None and mode is _Mode.ROUND:
-            if node.level <= self._level and (node.depth < _DEEPEST_IN_A_ROUND or node.continuous):
+            if value._age < self._age:
                 return _unknown, node
             if node.continuous:
                 raise Unmergeable
-            self._numbers.append(value)
+            if not self.pinning:
+                self._numbers += [value] * (id(value) not in self._places)
+                return _unknown, self._places.setdefault(id(value), len(self._numbers) - 1)
+            self._pinned.append(value)
         elif node is not None and node.continuous and mode is _Mode.STATE:
             value._trace.continua.refuse(node, f"reaches the state, in {field.label}")
         if self.is_traced(field):

@@ -51,10 +51,11 @@ class Proxy:
 class Traced(Proxy):
     """A real number, the node that computes it, and the trace that it belongs to."""
 
-    __slots__ = ("_node", "_trace", "_value")
+    __slots__ = ("_age", "_node", "_trace", "_value")
 
     def __init__(self, value: Any, node: Node | None, trace: Any) -> None:
         self._value, self._node, self._trace = value, node, trace
+        self._age = trace.age  # which tells in which loop it was made
 
     def _plain(self) -> Any:
         if (node := node_of(self)) is not None:

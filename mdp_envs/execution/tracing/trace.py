@@ -134,7 +134,7 @@ class Trace(Run):
         self.facts: dict[Node, Any] = {}
         self.known: dict[Node, Any] = {}
         self.loops: dict[Hashable, Any] = {}
-        self.level = self.forks = self.entered = 0
+        self.level = self.forks = self.entered = self.age = 0
         self.is_open = True
         self.continua, self.texts = Continua(self), Texts(self, lessons.texts)
         self.inputs: list[Node] = []

@@ -311,6 +311,18 @@ def test_the_grid_of_gymnasiums_tutorial_places_its_target_elsewhere():
     assert found == pytest.approx(even(agent + target for agent, target in cells))
 
 
+def test_two_reasons_to_draw_again_are_followed_on_arrays():
+    def start(env):
+        env.first = env.second = env.np_random.integers(3, size=2)
+        while np.array_equal(env.first, env.second) or tuple(env.second) in {(0, 1)}:
+            env.second = env.np_random.integers(3, size=2)
+        return int(env.first[0] + 3 * (env.second[0] == 0))
+
+    found = by_observation(tabulate(Coded(lambda env, action: (0, 0.0, True), start)))
+    assert found[5] == pytest.approx(1 / 3 * 2 / 7)
+    assert found[3] == pytest.approx(2 / 9 * 1 / 7 + 1 / 9 * 2 / 8)
+
+
 class Helper:
     def __init__(self, rng):
         self.draw = rng.integers

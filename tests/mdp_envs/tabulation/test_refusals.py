@@ -65,7 +65,10 @@ REFUSED = {
         Coded(lambda e, a: (drift(e, a), e.x)),
         r"draw at .*line \d+ \(env.x \+=.*state.*approximate",
     ),
-    "unbounded": (Coded(unbounded, actions=1), r"seems unbounded: x has taken.*iteration\.$"),
+    "unbounded": (
+        Coded(unbounded, actions=1),
+        r"seems unbounded: x has taken.*Nothing in its code bounds it. Without",
+    ),
     "continuous state": (Coded(spiral), "state of Coded is continuous: x has.*approximate"),
     "noisy observation": (
         Coded(lambda e, a: e.np_random.random(1), lambda e: [0], gym.spaces.Box(0, 1)),
@@ -114,12 +117,6 @@ REFUSED = {
         Coded(lambda e, a: e.np_random.permutation(52)[0] % 2),
         "about 1e67 outcomes.*max_outcomes=",
     ),
-    "many dice": (
-        Coded(
-            lambda e, a: (0, float(e.np_random.integers(10, size=12) @ 10 ** np.arange(12) % 7**13))
-        ),
-        r"draws of one call have more than [\d,]+ outcomes",
-    ),
     "no end": (Coded(endless), "has not ended"),
     "no number": (Coded(lambda e, a: (0, float("nan"))), "returns the reward nan"),
     "continuous actions": (
@@ -162,6 +159,9 @@ def test_the_limits_are_stated_and_can_be_raised():
     with pytest.raises(TabulationError, match=r"24 outcomes.*max_outcomes=200"):
         tabulate(env, max_outcomes=20)
     assert len(first_step(tabulate(env, max_outcomes=24))) == 4
+    number = Coded(lambda env, a: (0, env.np_random.integers(10, size=12) @ 10 ** np.arange(12)))
+    with pytest.raises(TabulationError, match=r"one call have more than [\d,]+ outcomes"):
+        tabulate(number, max_outcomes=1000)
 
 
 def test_memory_is_capped(monkeypatch):

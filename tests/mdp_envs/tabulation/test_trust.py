@@ -99,6 +99,14 @@ def rounding(env, action):
     return float(env.single)
 
 
+def tallying(env, action):
+    env.hand, env.faces = 0, set()
+    while env.np_random.random() < 0.5:
+        env.hand += 1
+        env.faces.add(env.np_random.integers(2))
+    return (env.hand >= 5) + 100 * (len(env.faces) == 2)
+
+
 def waiting(env, action):
     env.line.put(action + env.t)
     return env.line.get() if env.line.qsize() == 2 else 0
@@ -140,6 +148,7 @@ RIGHT = {
         paying(rounding, single=np.float32),
         sum(map(float, (TENTH, TENTH + TENTH, TENTH + TENTH + TENTH))),
     ),
+    "attributes that one loop needs": (paying(tallying, 1), 1 / 32 + 100 / 6),
     "a queue": (paying(waiting, line=queue.Queue), 2 + 3),
     "a cleared cache": (paying(lambda e, a: double(a), _=lambda: double.cache_clear()), 6),
     "a subclass of Random": (

@@ -41,7 +41,7 @@ class Rental(gym.Env):
 
     def step(self, move):
         move = np.clip(move, -self.lots[1], self.lots[0])
-        self.lots = np.minimum(self.lots + [-move, move], 20)
+        self.lots = np.minimum(self.lots + np.array([-move, move]), 20)
         earned = -2.0 * abs(move)
         for k, (out, back) in enumerate(self.RATES):
             hired = min(self.np_random.poisson(out), self.lots[k])

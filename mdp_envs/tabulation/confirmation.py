@@ -7,7 +7,7 @@ says. That outcome must also be in the table, which the arrays made.
 
 import math
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from random import Random
 from typing import Any, NoReturn
@@ -34,6 +34,7 @@ Step = tuple[int, Sequence[int]]  # a call, and its draws
 # go on to its most steps while time lasts.
 _LEAST_STEPS, _LEAST_SAMPLED, _MOST_SAMPLED = 1000, 300, 3000
 _SAMPLED_EPISODE = 100
+_MOST_WAYS = 8  # a place that pins more values is not taken for a branch
 _PERSISTENCE = 0.97
 
 
@@ -76,7 +77,9 @@ class Confirmation:
 
     def _take_paths(self) -> None:
         """First the paths that take a branch in a new way, and then the others while time lasts."""
-        seen: set[Any] = set()
+        ways = {way for outcome in self._witnesses for way in outcome.branches}
+        counts = Counter(site for _, site in ways)
+        seen = {way for way in ways if counts[way[1]] > _MOST_WAYS}
         for outcome in self._witnesses:
             if outcome in self.pending and not seen.issuperset(outcome.branches):
                 self._take(outcome)

@@ -14,7 +14,7 @@ from mdp_envs.tabulation.program import MASKS, RESET, Program
 from mdp_envs.tabulation.states import observation_of
 from mdp_envs.tabulation.walk import Walk, likely, walk
 
-_STEPS, _EPISODE, _SECONDS = 15_000, 200, 2.0
+_STEPS, _EPISODE, _SECONDS = 15_000, 200, 1.0
 
 
 class Forecast(NamedTuple):

@@ -107,7 +107,7 @@ class Limits:
         except ValueError as error:
             self._refuse(search, total, str(error).strip())
         # The first states are the slowest, as their paths are new, so early forecasts are high.
-        doubt = max(1, _SURE_AFTER / (now - self._began)) ** 2
+        doubt = max(1, _SURE_AFTER / (now - self._began)) ** 2 * max(1, _FIRST_DEPTH / done)
         if (
             self._max_states is None
             and now > self._began + _FIRST_SECONDS

@@ -47,7 +47,7 @@ class Result(NamedTuple):
 class Outcome(Leaf):
     """The end of a path.
 
-    ``branches`` holds each place in the code where it branched, with the way that it went.
+    ``branches`` holds the value of each branch or pin, with its place in the code.
     """
 
     ending: int
@@ -130,9 +130,7 @@ class Program(Runner):
             ways = [([], self._outcome(result, test is True))]
         for last, outcome in ways:
             events = [*trace.events, *last]
-            outcome.branches = [
-                e[1:] for e in events if type(e) is Branch and e.node.kinds <= BOOLEANS
-            ]
+            outcome.branches = [event[1:] for event in events if type(event) is Branch]
             try:
                 self.paths += (
                     insert(root_of(snapshot.shape, call), events, outcome, self.means) is outcome

@@ -13,6 +13,7 @@ from collections import deque
 import gymnasium as gym, numpy as np
 TABLE, ROWS = [2, -1, 0.5], ((0, 1), (1, -1), (2, 2))
 GRID = np.array([[1, 0, 2], [3, -2, 1]], np.int8)
+TILES, WALLS = [".#.", "##."], [[0, 1.5], [2, 0], [1, 1]]
 NAMED = {{0: 3, 1: -1, 2: 0}}
 def small(v):
     v = v if v == v else 0
@@ -58,7 +59,18 @@ ATOMS = [
         "np.float32(0.1)",
         "np.int64(2)",
     ),
-    *("TABLE[x]", "ROWS[x % 3][1]", "GRID[action, x]", "NAMED[x]", "NAMED.get(y, 5)", "sum(held)"),
+    *(
+        "TABLE[x]",
+        "ROWS[x % 3][1]",
+        "GRID[action, x]",
+        "NAMED[x]",
+        "ROWS[x][action]",
+        "(TILES[action][x - 1] == '#')",
+        "len(TILES[x % 2][x:])",
+        "WALLS[x - 2][y]",
+        "NAMED.get(y, 5)",
+        "sum(held)",
+    ),
     *(
         "max(held)",
         "np.sum(held)",

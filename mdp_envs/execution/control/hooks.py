@@ -14,7 +14,7 @@ from mdp_envs.execution.control.functions import Functions, is_traced
 from mdp_envs.execution.control.instrumentation import Hooks, instrumented
 from mdp_envs.execution.control.loops import Entering, Heading, Recurring
 from mdp_envs.execution.run import active
-from mdp_envs.execution.tracing import array_functions, built_ins
+from mdp_envs.execution.tracing import array_functions, built_ins, containers
 from mdp_envs.execution.tracing.arrays import TracedArray, with_real_arrays
 from mdp_envs.execution.tracing.dead import Dead
 from mdp_envs.execution.tracing.numbers import Traced, apply, cast, choose, holds_proxy
@@ -52,7 +52,7 @@ def traced(callee: Any) -> Any:
     if kind is BuiltinFunctionType and not isinstance(callee.__self__, type(np) | None):
         if type(callee.__self__) is np.ndarray and callee.__name__ in ("searchsorted", "dot"):
             return partial(array_functions.call, getattr(np, callee.__name__), callee.__self__)
-        return built_ins.method_of(callee.__self__, callee.__name__) or callee
+        return containers.method_of(callee.__self__, callee.__name__) or callee
     run: Any = active.run
     if run is None or not run.traces or kind in _PROXIES or not callable(callee):
         return callee
@@ -136,21 +136,25 @@ def forget() -> None:
 
 def _get_item(_: Any, pair: tuple[Any, Any]) -> Any:
     container, key = pair
-    if type(key) in _NESTED and holds_proxy(key):
-        return built_ins.get_item(container, key)
+    if type(container) is containers.Row or (type(key) in _NESTED and holds_proxy(key)):
+        return containers.get_item(container, key)
     return container[key]
+
+
+def _get_row(_: Any, pair: tuple[Any, Any]) -> Any:
+    return containers.row_of(*pair) if type(pair[1]) is Traced else _get_item(_, pair)
 
 
 def _set_item(_: Any, triple: tuple[Any, Any, Any]) -> None:
     value, container, key = triple
     if (type(key) in _NESTED or type(value) in _NESTED) and holds_proxy((key, value)):
-        built_ins.set_item(container, key, value)
+        containers.set_item(container, key, value)
     else:
         container[key] = value
 
 
 def _contains(_: Any, pair: tuple[Any, Any]) -> Any:
-    return pair[0] in pair[1] if type(pair[0]) is str else built_ins.contains(pair[1], pair[0])
+    return pair[0] in pair[1] if type(pair[0]) is str else containers.contains(pair[1], pair[0])
 
 
 def _is_same(_: Any, pair: tuple[Any, Any]) -> Any:
@@ -187,6 +191,7 @@ def _hook(function: Any) -> Any:
 _HOOKS = Hooks(
     callee=_hook(staticmethod(traced)),
     get_item=_hook(_get_item),
+    get_row=_hook(_get_row),
     set_item=_hook(_set_item),
     contains=_hook(_contains),
     lacks=_hook(_negated(_contains)),

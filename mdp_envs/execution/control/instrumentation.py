@@ -18,6 +18,11 @@ from bytecode import BinaryOp, Bytecode, Compare, Instr, Label, TryBegin, TryEnd
 _VERSION = sys.version_info[:2]
 _BUILDING = {"LIST_APPEND", "SET_ADD", "MAP_ADD"}
 _SUSPENDS = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
+_INDEXING = (
+    *("LOAD_FAST", "LOAD_CONST", "LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR"),
+    *("BINARY_OP", "BINARY_SUBSCR"),
+)
+_SUBSCRIPT = getattr(BinaryOp, "SUBSCR", None)  # an operator from Python 3.14 on
 _PATTERNS = {"MATCH_SEQUENCE", "MATCH_MAPPING"}
 
 
@@ -30,6 +35,7 @@ class Hooks(NamedTuple):
 
     callee: Any
     get_item: Any
+    get_row: Any
     set_item: Any
     contains: Any
     lacks: Any
@@ -57,6 +63,17 @@ class Loop:
         """The local variables that may be read after the head, before they are set."""
         names = {name for k in range(len(self.flow.items)) for name in self.flow.reads(k)}
         return {name for name in names if self.flow.is_read(name, self.head)}
+
+    @cached_property
+    def reads_item(self) -> bool:
+        """Whether a ``for`` loop uses the items that it takes."""
+        store = next(
+            k
+            for k in sorted(self.body)
+            if getattr(self.flow.items[k], "name", "FOR_ITER") != "FOR_ITER"
+        )
+        names = self.flow.writes(store)
+        return not names or bool(self.flow.reads(store)) or self.flow.is_read(names[0], store + 1)
 
     @cached_property
     def assigned(self) -> set[str]:
@@ -120,6 +137,23 @@ class _Flow:
         deleted = any(getattr(each, "name", "") == "DELETE_FAST" for each in self.items)
         return not deleted and k not in self.reached(0, lambda at: store.arg in self.writes(at))
 
+    def rows(self) -> dict[int, int]:
+        """From the first subscript of each ``a[i][j]`` to the second, if no call comes between."""
+        found = {}
+        for k in [k for k, item in enumerate(self.items) if _is_subscript(item)]:
+            depth = 0
+            for later, item in enumerate(self.items[k + 1 : k + 12], start=k + 1):
+                if _is_subscript(item) and depth == 1:
+                    found[k] = later
+                elif isinstance(item, Instr) and item.name.startswith(_INDEXING):
+                    # Only what lies above the row may be taken from the stack.
+                    taken = 2 if item.name.startswith("BINARY") else int(item.name == "LOAD_ATTR")
+                    if depth >= taken:
+                        depth += item.stack_effect()
+                        continue
+                break
+        return found
+
     def loops(self) -> dict[int, tuple[Loop, list[int]]]:
         """By the position of its head, each loop with the jumps back to that head."""
         found = {}
@@ -140,6 +174,11 @@ class _Flow:
         return {head: pair for head, pair in found.items() if pair[0].head >= 0}
 
 
+def _is_subscript(item: Any) -> bool:
+    name = getattr(item, "name", None)
+    return name == "BINARY_SUBSCR" or (name == "BINARY_OP" and item.arg == _SUBSCRIPT)
+
+
 def _jumps_to(item: Any, label: Any) -> bool:
     return isinstance(label, Label) and isinstance(item, Instr) and item.arg is label
 
@@ -154,6 +193,7 @@ def instrumented(
     loops, skipped = flow.loops(), range(0)
     heads = {head: Label() for head in loops}
     returns = {k: heads[head] for head, (_, back) in loops.items() for k in back}
+    rows = flow.rows()
     new: list[Any] = []
     previous: Any = None
     for k, item in enumerate(items):
@@ -177,6 +217,9 @@ def instrumented(
             new += _at_loop(hooks.head(loop), loop, place)
         elif not isinstance(item, Instr):
             new.append(item)
+        elif k in rows or k in rows.values():
+            hook = hooks.get_row if k in rows else hooks.get_item
+            new += _located([("BUILD_TUPLE", 2), *_through(hook)], item.location)
         elif k in returns:
             new.append(Instr(item.name, returns[k], location=item.location))
         elif item.name == "LOAD_CONST" and isinstance(item.arg, CodeType):
@@ -235,8 +278,7 @@ def _rewritten(item: Instr, previous: Any, hooks: Hooks) -> tuple[Spelt, Spelt |
         return [], [("LOAD_ATTR", argument), *bound]
     if name in ("LOAD_ATTR", "LOAD_SUPER_ATTR") and isinstance(argument, tuple) and argument[0]:
         return [], [(name, (False, *argument[1:])), *bound]
-    subscript = name == "BINARY_OP" and argument == getattr(BinaryOp, "SUBSCR", None)
-    if (name == "BINARY_SUBSCR" or subscript) and not after_constant:
+    if _is_subscript(item) and not after_constant:
         return [], [("BUILD_TUPLE", 2), *_through(hooks.get_item)]
     if name == "STORE_SUBSCR":
         return [], [("BUILD_TUPLE", 3), *_through(hooks.set_item), ("POP_TOP",)]

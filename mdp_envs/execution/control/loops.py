@@ -30,6 +30,7 @@ from mdp_envs.execution.tracing.numbers import Traced, settled, value_of
 
 # Rounds are merged once so many of one entry have branched on a draw: in a `while`, in a `for`.
 _MOST_FORKS = 2, 5
+_FEW_ROUNDS = 32  # the items of a shorter range stay plain, as they are often indices
 _RANGE_ITERATOR = type(iter(range(0)))
 
 
@@ -96,7 +97,8 @@ class Entering(_Hook):
         if merges and alone and type(iterator) is _RANGE_ITERATOR:
             recipe: Any = iterator.__reduce__()
             _, (values,), position = recipe
-            return Counting(values, position or 0)
+            if values[_FEW_ROUNDS:] or not self.loop.reads_item:
+                return Counting(values, position or 0)
         return iterator
 
 

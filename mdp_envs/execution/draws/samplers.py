@@ -20,7 +20,7 @@ from mdp_envs.execution.laws import NORMAL, UNIFORM, Discrete, Masses, continuou
 from mdp_envs.execution.run import current
 from mdp_envs.execution.tracing import array_functions
 from mdp_envs.execution.tracing.arrays import array_of, elements, objects, shape_of
-from mdp_envs.execution.tracing.built_ins import get_item
+from mdp_envs.execution.tracing.containers import get_item
 from mdp_envs.execution.tracing.numbers import Traced, cast, holds_proxy, is_symbolic, plain
 
 _VALUES = {int, float, str, bool, np.int64, np.float64, np.str_}

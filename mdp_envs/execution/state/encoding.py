@@ -69,6 +69,10 @@ class Encoder:
         """The code of an array of numbers, or None if that is to be its bytes."""
         raise NotImplementedError
 
+    def elements_of(self, container: Any, indices: Any, items: list[Any]) -> list[Any]:
+        """What is encoded for the ``items`` at these indices of a list or an array."""
+        raise NotImplementedError
+
     def meet_iterator(self) -> None:
         """Called for an iterator whose position cannot be read."""
         raise NotImplementedError
@@ -97,7 +101,8 @@ class Encoder:
             self.met[key] = len(self.met), value
             if self._is_flat(value, field):
                 return decoding.flat_list, tuple(value)
-            codes = tuple([x if x is None else self.encode(x, field) for x in value])
+            items = self.elements_of(value, range(len(value)), value)
+            codes = tuple([x if x is None else self.encode(x, field) for x in items])
             nested = tuple in map(type, codes)
             return (decoding.nested_list, *codes) if nested else (decoding.flat_list, codes)
         if kind is np.ndarray or kind is TracedArray:

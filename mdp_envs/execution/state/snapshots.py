@@ -6,8 +6,9 @@ States of one shape share their paths, whose inputs are the numbers.
 
 import math
 from collections import Counter, OrderedDict, defaultdict, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum, auto
+from itertools import repeat
 from struct import Struct
 from typing import Any, NamedTuple
 
@@ -34,7 +35,14 @@ from mdp_envs.execution.state.encoding import Code, Encoder, number_code
 from mdp_envs.execution.state.fields import Field, Fields, Role
 from mdp_envs.execution.tracing.arrays import LARGEST_ARRAY, TracedArray, elements, objects
 from mdp_envs.execution.tracing.dead import Dead, Needed
-from mdp_envs.execution.tracing.numbers import Traced, in_one_family, node_of, settled
+from mdp_envs.execution.tracing.numbers import (
+    Traced,
+    in_one_family,
+    is_symbolic,
+    node_of,
+    settled,
+    value_of,
+)
 from mdp_envs.execution.tracing.trace import Pinned, Trace
 from mdp_envs.execution.variables import MISSING
 
@@ -171,11 +179,14 @@ class Snapshots(Encoder, Decoder):
         self._age, field = age, self.fields.of(None, "a local variable", "")
         self._places: dict[int, int] = {}
         self._pinned: list[Traced] = []
+        self._stores: list[tuple[Any, Any, Traced]] = []
         simple, self.simple = self.simple, {}
         try:
             codes = *self._encode_variables(), self.encode(values, field)
         finally:
             self.simple = simple
+        for container, index, number in self._stores:
+            container[index] = number
         return codes, self._numbers, self._pinned
 
     def next_number(self) -> Any:
@@ -186,6 +197,22 @@ class Snapshots(Encoder, Decoder):
         if current().plain:  # type: ignore[attr-defined]
             return np.array(numbers, dtype).reshape(shape).copy()
         return TracedArray(objects(numbers, shape), dtype)
+
+    def elements_of(self, container: Any, indices: Iterable[Any], items: list[Any]) -> list[Any]:
+        """In a round, all numbers of a container that holds a proxy become new proxies.
+
+        Otherwise each pattern of plain and traced elements would have its own rounds.
+        """
+        if self._mode is not _Mode.ROUND or self.pinning or not any(map(is_symbolic, items)):
+            return items
+        trace: Any = current()
+        numbers = (NUMBERS | {Traced}).issuperset(map(type, items))
+        nodes = list(map(trace.node, items)) if numbers else []
+        if not nodes or any(x.continuous or abs(x.value or 0) >= LARGEST for x in nodes):
+            return items
+        new = [Traced(value_of(x), node, trace) for x, node in zip(items, nodes, strict=True)]
+        self._stores += zip(repeat(container), indices, new)
+        return new
 
     def meet_iterator(self) -> None:
         if self._mode is _Mode.ROUND:
@@ -239,7 +266,10 @@ class Snapshots(Encoder, Decoder):
 
     def encode_numbers(self, array: Any, field: Field) -> Code | None:
         if self._mode is _Mode.ROUND and type(array) is TracedArray:
-            return array.dtype, array.shape, *[self.encode(x, field) for x in elements(array)]
+            numbers = elements(array)
+            if array._items.flags.writeable:
+                numbers = self.elements_of(array._items, np.ndindex(array.shape), numbers)
+            return array.dtype, array.shape, *[self.encode(x, field) for x in numbers]
         if not self.is_traced(field) or array.size > LARGEST_ARRAY:
             return None
         numbers = (array._items if type(array) is TracedArray else array).ravel().tolist()

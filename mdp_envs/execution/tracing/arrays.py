@@ -318,12 +318,14 @@ def flat_position(key: Any, shape: tuple[int, ...]) -> Any:
         return None
     if not any(map(is_symbolic, parts)):
         return None
-    position = 0
+    position = None
     for part, size in zip(parts, shape, strict=True):
         part = cast(in_one_family(part) if type(part) is Traced else part, int)
-        if not within(part, -size, size - 1):
-            return None
-        position = position * size + part % size
+        if not within(part, 0, size - 1):
+            if not within(part, -size, -1):
+                return None
+            part += size
+        position = part if position is None else position * size + part
     return position if is_symbolic(position) else None
 
 

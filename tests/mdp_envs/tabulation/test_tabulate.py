@@ -219,6 +219,23 @@ def test_the_result_can_be_saved_and_vectorised(tmp_path):
     assert many.reset(seed=0)[0].tolist() == [[0, 0]] * 3
 
 
+def test_the_cells_of_a_map_share_their_paths():
+    rows = ["." * 30, *["." * 15 + "#" + "." * 14] * 29]
+    calls = []
+    note = type("Note", (), {"__module__": "threading", "add": lambda self: calls.append(0)})()
+
+    def move(env, action):
+        note.add()  # which a search does not look into, as its class seems to be a library's
+        down, right = ((1, 0), (0, 1), (-1, 0), (0, -1))[action]
+        row, column = min(max(env.x // 30 + down, 0), 29), min(max(env.x % 30 + right, 0), 29)
+        env.x = env.x if rows[row][column] == "#" else 30 * row + column
+        return env.x, -1.0, env.x == 899
+
+    found = tabulate(Coded(move, n=900, actions=4))
+    assert optimum(found, gamma=1) == pytest.approx(-58)
+    assert len(calls) < 870 * 4
+
+
 def test_progress_counts_the_states(capsys):
     tabulate(Coded(walk, n=5), progress=True)
     assert "of 4 found" in capsys.readouterr().err

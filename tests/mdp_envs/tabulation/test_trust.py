@@ -101,7 +101,7 @@ def rounding(env, action):
 
 def tallying(env, action):
     env.hand, env.faces = 0, set()
-    while env.np_random.random() < 0.5:
+    while env.hand < 9 and env.np_random.random() < 0.5:
         env.hand += 1
         env.faces.add(env.np_random.integers(2))
     return (env.hand >= 5) + 100 * (len(env.faces) == 2)
@@ -148,7 +148,7 @@ RIGHT = {
         paying(rounding, single=np.float32),
         sum(map(float, (TENTH, TENTH + TENTH, TENTH + TENTH + TENTH))),
     ),
-    "attributes that one loop needs": (paying(tallying, 1), 1 / 32 + 100 / 6),
+    "attributes that one loop needs": (paying(tallying, 1), 1 / 32 + 100 * (1 / 6 - 4**-9 * 2 / 3)),
     "a queue": (paying(waiting, line=queue.Queue), 2 + 3),
     "a cleared cache": (paying(lambda e, a: double(a), _=lambda: double.cache_clear()), 6),
     "a subclass of Random": (

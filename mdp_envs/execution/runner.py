@@ -20,6 +20,7 @@ from mdp_envs.execution.state.heap import Heap
 from mdp_envs.execution.state.snapshots import Snapshot, Snapshots
 from mdp_envs.execution.tracing.dead import Needed
 from mdp_envs.execution.tracing.numbers import value_of
+from mdp_envs.execution.tracing.text import EVERYWHERE, MARKED
 from mdp_envs.execution.tracing.trace import Pinned, Recompiled, Trace
 
 
@@ -115,9 +116,12 @@ class Runner:
         raise Restart from None
 
     def pin_more(self) -> None:
-        """Start again with the state, the action and the draws pinned, unless they are already."""
+        """Start again with the state, action and draws pinned, and then with all text, if new."""
         if not self.lessons.plain:
             self.lessons.plain = True
+            raise Restart from None
+        if self.lessons.texts & {MARKED, EVERYWHERE} == {MARKED}:
+            self.lessons.texts.add(EVERYWHERE)
             raise Restart from None
 
     def doubt_repeatability(self) -> None:

@@ -12,8 +12,8 @@ from mdp_envs.tabulation.table import Table
 _HARMLESS = 1e-12  # a cut tail, at the largest reward that was found, may hold this much
 _LIKELY = NEGLIGIBLE**0.5
 # Rewards that grow by less than this over the second half of a tail, measured in digits of its
-# probability, leave less than 2**-45 of the first half's largest in the part that is cut.
-_GROWTH = 2.0**15
+# probability, leave less than 2**-50 of the first half's largest in the part that is cut.
+_GROWTH = 2.0**10
 
 
 def check_tails(search: Search, table: Table) -> None:

@@ -236,8 +236,22 @@ def is_fresh(seed: Any) -> bool:
     return seed is None
 
 
-def constructor(kind: type[SourceProxy], make_real: Callable[..., Any]) -> Callable[..., Any]:
-    """What stands for ``make_real``, which makes a generator from a seed."""
+def _check_alone(trace: Any, kind: type, seed: Traced) -> None:
+    if (kind, seed._node) in trace.drawn_seeds:
+        trace.refuse(
+            f"The generator made{at(trace.line())} has the seed of another, so their draws are not "
+            "independent. Draw a seed for each."
+        )
+    trace.drawn_seeds.add((kind, seed._node))
+
+
+def constructor(
+    kind: type[SourceProxy], make_real: Callable[..., Any], alone: bool = True
+) -> Callable[..., Any]:
+    """What stands for ``make_real``, which makes a generator from a seed.
+
+    With ``alone``, no two may be made from one drawn seed.
+    """
 
     def make(*arguments: Any, **keywords: Any) -> Any:
         run, seed = active.run, next(iter((*arguments, *keywords.values())), None)
@@ -246,6 +260,8 @@ def constructor(kind: type[SourceProxy], make_real: Callable[..., Any]) -> Calla
         fresh = is_fresh(seed)
         if isinstance(seed, SourceProxy):
             return seed
+        if fresh and alone and type(seed) is Traced:
+            _check_alone(run, kind, seed)
         proxy = kind()
         if not fresh:
             run.seeded[proxy] = make_real(*plain(arguments), **plain(keywords)), run.line()

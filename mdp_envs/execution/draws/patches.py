@@ -110,8 +110,8 @@ class Patches:
         self._replace(np.random, "seed", numpys.seed)
         for name in ("ranf", "sample"):
             self._replace(np.random, name, numpys.random_sample)
-        default_rng = constructor(GeneratorProxy, np.random.default_rng)
-        self._replace(np.random, "default_rng", default_rng)
+        default_rng = constructor(GeneratorProxy, np.random.default_rng, alone=False)
+        self._replace(np.random, "default_rng", constructor(GeneratorProxy, np.random.default_rng))
         self._wrap(seeding, "np_random", lambda _, seed=None: (default_rng(seed), -1))
         for base, kind in PROXIES.items():
             self.replacements[id(base)] = base, _lookalike(base, constructor(kind, base))

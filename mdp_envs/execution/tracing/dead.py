@@ -135,7 +135,7 @@ class Dead(Proxy):
         return self._apply(function, (other, self))
 
     def _in_place(self, function: Callable[..., Any], other: Any) -> "Dead":
-        self._note(written=True, stored=other)
+        self._note(written=True, stored=_consumed(other))
         result = self._apply(function, (self, other))
         return result if self._layout is None else Dead(result._node, self._layout)
 
@@ -145,7 +145,7 @@ class Dead(Proxy):
         return self._merged(key)
 
     def __setitem__(self, key: Any, value: Any = 0) -> None:
-        self._note(written=True, stored=value)
+        self._note(written=True, stored=_consumed(value) if type(key) is slice else value)
         self._may_raise()
 
     __delitem__ = __setitem__
@@ -171,8 +171,10 @@ class Dead(Proxy):
             if name in ("pop", "popleft"):
                 self._may_raise()
             stored: Any = arguments[-1] if arguments and not keywords else keywords or 0
-            if name in ("extend", "extendleft", "update") and issubclass(type(stored), Iterator):
-                stored = list(stored)  # its code runs, whatever becomes of the items
+            if any(map(callable, keywords.values())):  # a key, which would have been called
+                self._plain()
+            if name in ("extend", "extendleft", "update"):
+                stored = _consumed(stored)
             self._note(written=name != "get", indexed=name in _REMOVING, stored=stored)
             return self._merged(*arguments) if name in _REMOVING else None
 
@@ -225,6 +227,11 @@ def dead_in(values: Any, depth: int = 3) -> Iterator[Dead]:
             yield from dead_in(value, depth - 1)
         elif issubclass(kind, Proxy) and kind is not Traced:
             yield from dead_in(value._items.flat, 0)
+
+
+def _consumed(items: Any) -> Any:
+    """The items of an iterator. Its code must run, whatever becomes of them."""
+    return list(items) if type(items) is not Dead and issubclass(type(items), Iterator) else items
 
 
 def _trace() -> Any:

@@ -5,16 +5,22 @@ Most text is only shown to a person, though. So a proxy first gives text with a 
 line is pinned only if its mark never arrives in ``print``, a log, ``info`` or a dead variable.
 """
 
+import dis
 import re
 import sys
 from collections.abc import Callable, Hashable, Iterable
+from functools import lru_cache
+from itertools import pairwise
+from types import CodeType
 from typing import Any
 
 from mdp_envs.execution.errors import is_users
 from mdp_envs.execution.run import Restart, Run, active
 
 MARK = "\0"
-_MARKED = re.compile(f"{MARK}(\\d+){MARK}")
+# Members of the set of places: that some text has been marked, and that none may be.
+MARKED, EVERYWHERE = "marked", "everywhere"
+_NUMBERED = re.compile(f"{MARK}(\\d+){MARK}")
 
 
 class Texts:
@@ -29,15 +35,18 @@ class Texts:
         """What ``show(proxy)`` gives, where ``shown`` is that with nothing pinned."""
         if active.run is not self._run or self._run.is_inspected():
             return shown
-        place, frame = None, sys._getframe(1)
+        place, reused, frame = None, False, sys._getframe(1)
         while place is None and frame is not self._run.frame and frame.f_back:
-            place = (frame.f_code.co_filename, frame.f_lineno) if is_users(frame) else None
+            if is_users(frame):
+                place = frame.f_code.co_filename, frame.f_lineno
+                reused = _is_reused(frame.f_code, frame.f_lasti)
             frame = frame.f_back
         self._run.take_over()  # type: ignore[attr-defined]
-        if place is None or place in self._pinning:
+        if place is None or reused or self._pinning & {place, EVERYWHERE}:
             return show(proxy._plain())
         self._undelivered.add(len(self._places))
         self._places.append(place)
+        self._pinning.add(MARKED)
         return f"{shown}{MARK}{len(self._places) - 1}{MARK}"
 
     def discard(self, values: Iterable[Any], depth: int = 4) -> None:
@@ -45,13 +54,13 @@ class Texts:
         for value in values if self._undelivered else ():
             kind = type(value)
             if kind is str:
-                self._undelivered -= set(map(int, _MARKED.findall(value)))
+                self._undelivered -= set(map(int, _NUMBERED.findall(value)))
             elif depth and kind in (list, tuple, dict):
                 self.discard(value.items() if kind is dict else value, depth - 1)
 
     def use(self, text: str) -> None:
         """Start again if ``text``, which is part of an outcome, has a mark."""
-        self._pin(number for x in _MARKED.findall(text) if (number := int(x)) < len(self._places))
+        self._pin(number for x in _NUMBERED.findall(text) if (number := int(x)) < len(self._places))
 
     def close(self) -> None:
         """Start again if any text may have had an effect."""
@@ -61,3 +70,17 @@ class Texts:
         if places := {self._places[number] for number in numbers}:
             self._pinning |= places
             self._run.stop(Restart())
+
+
+@lru_cache(maxsize=1024)
+def _is_reused(code: CodeType, offset: int) -> bool:
+    """Whether the text made here is put in a local variable that is read more than once."""
+    steps = list(dis.get_instructions(code))
+    for before, step in pairwise(steps):
+        if step.offset > offset and step.opname.startswith(("STORE", "POP_TOP", "RETURN")):
+            if "FAST" not in step.opname or before.opname.startswith(("BUILD_MAP", "BUILD_CONST")):
+                return False
+            name = step.argval[0] if isinstance(step.argval, tuple) else step.argval
+            loads = [x.argval for x in steps if "LOAD_FAST" in x.opname]
+            return sum(x == name or (isinstance(x, tuple) and name in x) for x in loads) > 1
+    return False

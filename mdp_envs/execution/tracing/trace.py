@@ -137,6 +137,7 @@ class Trace(Run):
         self.level = self.forks = self.entered = self.age = 0
         self.is_open = True
         self.continua, self.texts = Continua(self), Texts(self, lessons.texts)
+        self.drawn_seeds: set[Any] = set()
         self.inputs: list[Node] = []
         self._conditions: dict[Any, list[int]] = {}
 

@@ -74,6 +74,19 @@ def lazily(env, action):
     return env.coins
 
 
+def lazily_added(env, action):
+    env.receipts += (setattr(env, "coins", env.coins - 1) for _ in range(2))
+    return env.coins
+
+
+def announced(env, action):
+    env.count += action
+    print(message := f"count {env.count}")
+    again = f"{env.count}!"
+    print(again)
+    return rarely(env) * (message.endswith("2") + (again == "3!"))
+
+
 def signed(env, action):
     paid, env.zero = math.copysign(1, env.zero) * rarely(env), 0.0 * (1 - 2 * action)
     return paid
@@ -95,7 +108,7 @@ def huge(env, action):
 
 
 def rounding(env, action):
-    env.single = env.single + np.float32(0.1) * action
+    env.single = env.single + np.float32(0.1 * action)
     return float(env.single)
 
 
@@ -135,6 +148,8 @@ RIGHT = {
     "a caught error": (paying(missing_key, seen=dict), 3),
     "a pattern": (paying(matched, before=lambda: [0, 0]), 2),
     "a generator expression": (paying(lazily, coins=lambda: 9, receipts=list), 7 + 5 + 3),
+    "a generator that is added": (paying(lazily_added, coins=lambda: 9, receipts=list), 15),
+    "text that is also printed": (paying(announced, count=int), 2),
     "the sign of zero": (paying(signed, zero=float), 1 - 1 - 1),
     "a test of identity": (paying(identical, flag=bool), 2),
     "a test of type": (paying(lambda e, a: float(type(e.np_random.integers(2)) is np.int64)), 3),
@@ -200,6 +215,18 @@ def rotating(env, action):
     return job * rarely(env)
 
 
+def twice_seeded(env, action):
+    seed = env.np_random.integers(2**32)
+    return int(np.random.default_rng(seed).integers(9) == np.random.default_rng(seed).integers(9))
+
+
+def doubling(env, action):
+    prize = 1
+    while env.np_random.random() < 0.5:
+        prize *= 2
+    return prize
+
+
 def marking(env, action):
     env.marks[0, 0] = action
     return 0
@@ -213,6 +240,8 @@ REFUSED = {
         holding(paying(lambda e, a: int(e.wind.integers(9) == e.tide.integers(9))), **TWINS),
         "generators wind and tide have one seed",
     ),
+    "one drawn seed": (paying(twice_seeded), "has the seed of another"),
+    "St. Petersburg": (paying(doubling, 1), "heavy tail"),
     "raw bits": (paying(lambda e, a: int(BITS.random_raw() == 0)), "generator of .*BITS has moved"),
     "a heavy tail": (paying(lambda e, a: 2.5 ** e.np_random.geometric(0.625), 1), "heavy tail"),
     "an opaque table": (

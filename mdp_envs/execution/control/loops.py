@@ -106,7 +106,7 @@ class Heading(_Hook):
     """The hook at the head of each round."""
 
     def act(self, trace: Any, frame: FrameType, iterator: Any, alone: bool) -> Any:
-        if trace.draws and (entry := trace.loops.get((id(frame), self.loop))):
+        if entry := trace.loops.get((id(frame), self.loop)):
             _go_round(trace, entry, self.loop, frame, iterator)
         return iterator
 
@@ -163,6 +163,7 @@ def _enter(trace: Any, loop: Loop, frame: FrameType) -> None:
         entry.name, entry.facts = (loop, trace.entered), dict(trace.facts)
         entry.continua = trace.continua.describe(trace.level)
         entry.age = trace.age = trace.age + 1
+        entry.draws = -1  # the first round may share its paths with the later ones
         trace.events.append(Enter(entry.name))
     trace.loops[id(frame), loop] = entry
 
@@ -199,7 +200,7 @@ def _begin_round(trace: Any, entry: _Entry, loop: Loop, frame: FrameType, iterat
     called = frame
     while (caller := called.f_back) is not None and caller is not trace.frame:
         if is_users(caller) and not _is_tail_call(called):
-            rest.append(list(caller.f_locals.items()))
+            rest.append(sorted(x for x in caller.f_locals.items() if x[1] is not None))
         called = caller
     numbers = {name: settled(x) if type(x) is Traced else x for name, x in numbers.items()}
     values = list(map(trace.node, numbers.values()))
@@ -212,6 +213,7 @@ def _begin_round(trace: Any, entry: _Entry, loop: Loop, frame: FrameType, iterat
         _set_local(frame, name, None)
     level = trace.level = entry.level + 1
     trace.entered, trace.facts = entry.entered, dict(entry.facts)
+    trace.tested = {}
     trace.known = {node: value for node, value in trace.known.items() if node.level < level}
     fresh = [Traced(value_of(number), None, trace) for number in numbers.values()]
     for position, (number, value) in enumerate(zip([*fresh, *held], values, strict=True)):

@@ -32,6 +32,8 @@ class Node:
         That of a constant.
     level : int
         The position of the last draw that it depends on, counted from 1.
+    inputs : frozenset of Node
+        Those that it is computed from.
     origins, dead : frozenset
         The live variables and the dead ones that it depends on.
     sole : Node
@@ -40,7 +42,7 @@ class Node:
 
     __slots__ = (
         *("arguments", "checked", "continuous", "dead", "depth", "is_float", "kinds", "level"),
-        *("operation", "origins", "serial", "sole", "value"),
+        *("inputs", "operation", "origins", "serial", "sole", "value"),
     )
 
     def __init__(self, serial: int, kinds: Kinds) -> None:
@@ -52,6 +54,7 @@ class Node:
         self.origins = self.dead = NONE
         self.continuous = self.checked = False
         self.sole = self
+        self.inputs: frozenset[Node] = NONE
 
     def __repr__(self) -> str:
         if self.operation is None:
@@ -85,6 +88,7 @@ class Graph:
         node = self._nodes.get((name, kinds))
         if node is None:
             node = self._new((name, kinds), kinds)
+            node.inputs = frozenset({node})
             for attribute, value in attributes.items():
                 setattr(node, attribute, value)
         return node
@@ -104,6 +108,7 @@ class Graph:
                     max(node.depth, each.depth + 1),
                 )
                 node.origins, node.dead = node.origins | each.origins, node.dead | each.dead
+                node.inputs |= each.inputs
                 node.continuous |= each.continuous
             if len(soles := {each.sole for each in varying}) == 1:
                 node.sole = soles.pop()

@@ -177,7 +177,10 @@ for _name, _function in UNARY.items():
 def node_of(number: Traced) -> Node | None:
     """The node of a proxy, or None if it has only one value and type on this path."""
     node = number._node
-    if node is None or (node in number._trace.facts and len(node.kinds) == 1):
+    if node is None:
+        return None
+    facts = number._trace.facts
+    if len(node.kinds) == 1 and (node in facts or (node.inputs and facts.keys() >= node.inputs)):
         return None
     return node if number._trace.is_open else number._trace.outlived(node)  # type: ignore[no-any-return]
 

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
+from operator import attrgetter
 from types import FrameType
 from typing import Any, NoReturn
 
@@ -37,6 +38,8 @@ _MOST_DRAWS = 10_000
 # Tracing a variable costs more than it saves if one trace pins it so often, or pins it at all and
 # has so many conditions on each of its numbers.
 _MOST_PINS, _MOST_CONDITIONS = 24, 12
+_MOST_TESTS = 16  # a draw with more conditions on it is pinned
+_SERIAL = attrgetter("serial")
 _HOME = os.path.dirname(os.path.dirname(__file__))
 
 
@@ -137,6 +140,7 @@ class Trace(Run):
         self.level = self.forks = self.entered = self.age = 0
         self.is_open = True
         self.continua, self.texts = Continua(self), Texts(self, lessons.texts)
+        self.tested: dict[Node, int] = {}  # the conditions on each draw, in this round of a loop
         self.drawn_seeds: set[Any] = set()
         self.inputs: list[Node] = []
         self._conditions: dict[Any, list[int]] = {}
@@ -211,6 +215,10 @@ class Trace(Run):
         key = value.item() if isinstance(value, np.generic) else value
         self.events.append(Branch(node, branch_key(key) if node.is_float else key, site))
         self.forks += bool(node.level)
+        for each in sorted(node.inputs, key=_SERIAL) if node.level else ():
+            self.tested[each] = self.tested.get(each, 0) + bool(each.level)
+            if self.tested[each] > _MOST_TESTS and len(each.kinds) == 1:
+                self.pin(each, self.known[each])
         if node.origins and not self.plain:
             self._count(node, site, not branch and not node.kinds <= BOOLEANS)
 

@@ -101,7 +101,7 @@ def _confirmed_search(program: Program, new_search: Callable[[], Search]) -> tup
                 search = search_all_episodes(program, first, new_search)
                 table = search.table()
                 check_tails(search, table)
-                Confirmation(search, table, (time.perf_counter() - began) / 6).run()
+                Confirmation(search, table, (time.perf_counter() - began) / 10).run()
             except Overflow as error:
                 program.learn(error)
             program.check_unseen()

@@ -27,7 +27,7 @@ from mdp_envs.tabulation.observed import Observed, Template
 from mdp_envs.tabulation.stack import Stack
 
 RESET, MASKS = -1, -2  # the calls other than a step, which is given by its action's index
-_MOST_ENDS, _MOST_PINNED = 200, 1024
+_MOST_ENDS, _MOST_PINNED, _MOST_TESTS_IN_RESET = 200, 1024, 5
 
 
 class Result(NamedTuple):
@@ -207,6 +207,8 @@ class Program(Runner):
 
     def _body(self, call: int, trace: Trace) -> tuple[Result, Snapshot, list[Any]]:
         action = None
+        if call == RESET:  # whose paths serve no other state, so a pin costs little
+            trace.most_tests = _MOST_TESTS_IN_RESET
         if call >= 0:
             parts = list(map(trace.input, self.action_inputs, self._action_rows[call]))
             parts = list(map(plain, parts)) if self._pins_action else parts

@@ -38,7 +38,6 @@ _MOST_DRAWS = 10_000
 # Tracing a variable costs more than it saves if one trace pins it so often, or pins it at all and
 # has so many conditions on each of its numbers.
 _MOST_PINS, _MOST_CONDITIONS = 24, 12
-_MOST_TESTS = 16  # a draw with more conditions on it is pinned
 _SERIAL = attrgetter("serial")
 _HOME = os.path.dirname(os.path.dirname(__file__))
 
@@ -117,6 +116,7 @@ class Trace(Run):
 
     traces = True
     explains = False
+    most_tests = 16  # a draw with more conditions on it is pinned
     functions: Any = None  # instruments what is running
     describe: Callable[..., Any]  # the state in the middle of a call, for merging rounds
 
@@ -217,7 +217,7 @@ class Trace(Run):
         self.forks += bool(node.level)
         for each in sorted(node.inputs, key=_SERIAL) if node.level else ():
             self.tested[each] = self.tested.get(each, 0) + bool(each.level)
-            if self.tested[each] > _MOST_TESTS and len(each.kinds) == 1:
+            if self.tested[each] > self.most_tests and len(each.kinds) == 1:
                 self.pin(each, self.known[each])
         if node.origins and not self.plain:
             self._count(node, site, not branch and not node.kinds <= BOOLEANS)

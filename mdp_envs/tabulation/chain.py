@@ -345,7 +345,7 @@ class Chain:
                 self.exits.add(source, -1, self._error(at), at.ending, mass, 0.0)
             else:
                 reward = at.constant
-                for node, weight in _further(at.terms, settled):
+                for node, weight in _further(at.terms, settled) if at.terms or settled else ():
                     reward += weight * value_of(node, known)
                 target, seen = self._owner.arrive(at, known, source, choice)
                 self.exits.add(source, target, seen, at.ending, mass, reward)

@@ -73,7 +73,7 @@ class Limits:
                 _refuse_endless(search, at_limit=False)
         if (
             self._forecast is None
-            and found > search.expanded
+            and found - search.expanded > found / 16  # or it is not growing fast enough to matter
             and (found > _FIRST_STATES or now > self._began + _FIRST_SECONDS)
         ):
             self._forecast = forecast(search.program, states[search.origins[0]])

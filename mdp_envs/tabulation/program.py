@@ -352,7 +352,7 @@ def _is_dead(truncated: bool | Node) -> bool:
 
 def root_of(shape: Shape, call: int) -> Vertex:
     """Where the paths of a call begin. All actions share theirs."""
-    return shape.paths[min(call, 0)]
+    return shape.paths[call if call < 0 else 0]
 
 
 def _truncates(execution: Execution) -> bool:

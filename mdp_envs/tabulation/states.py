@@ -112,7 +112,7 @@ class States:
         result = leaf.result
         if leaf not in self.reached:
             self.reached[leaf] = source, choice
-        seen = observation_of(leaf, known)
+        seen = observation_of(leaf, known) if result.shown else result.observation
         if result.shape is None:
             return -1, seen
         number = self.add(result.shape, [value_of(node, known) for node in result.numbers])

@@ -29,6 +29,8 @@ class Disagreement(Exception):
 class TooManyOutcomes(TabulationError):
     """One call has more outcomes than the limit. Whoever set the limit completes the message."""
 
+    count: float = 0  # how many, if that is known
+
 
 class _Active(threading.local):
     run: "Run | None" = None
@@ -128,7 +130,9 @@ class Run:
     def refuse_count(self, n: int) -> NoReturn:
         """End the execution because the present draw has ``n`` outcomes."""
         count = f"{n:,}" if n < 10**12 else f"about 1e{len(str(min(n, 10**999))) - 1}"
-        self.stop(TooManyOutcomes(f"The draw{at(self.line())} has {count} outcomes"))
+        error = TooManyOutcomes(f"The draw{at(self.line())} has {count} outcomes")
+        error.count = n
+        self.stop(error)
 
 
 class Planned(NamedTuple):

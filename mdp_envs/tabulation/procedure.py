@@ -31,6 +31,7 @@ from mdp_envs.tabulation.time_limit import finite_table
 # By default, the most values of one draw, and the most distinct results of the draws of one call.
 MOST_VALUES, MOST_RESULTS = 100_000, 2**21
 _TRIAL_EPISODES, _TRIAL_STEPS = 3, 20
+_MOST_RUNNABLE = 10**8  # no higher limit on outcomes is advised
 _MOST_RESTARTS = 2000  # each variable causes at most a few
 
 
@@ -53,10 +54,13 @@ def tabulated(
         try:
             search, table = _confirmed_search(program, new_search)
         except TooManyOutcomes as error:
-            text = (
-                f"{error}, and the limit for one call is {limit:,}. If so many can be run, "
-                f"raise it, as with max_outcomes={10 * limit}. {APPROXIMATE}"
-            )
+            text = f"{error}, far beyond max_outcomes={limit} and any limit that could be run."
+            if error.count <= _MOST_RUNNABLE:
+                text = (
+                    f"{error}, which is over the limit for one call. If so many can be run, "
+                    f"raise it, as with max_outcomes={max(10 * limit, error.count)}."
+                )
+            text += f" {APPROXIMATE}"
             raise TabulationError(Message(text, "max_outcomes")) from None
         except TabulationError as error:
             if "ignore" in getattr(error.args[0], "arguments", ()):  # a misspelt name may be why

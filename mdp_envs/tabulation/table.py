@@ -139,7 +139,7 @@ class Table:
         return numbered(hashes)
 
     def unrolled(self, time_limit: int, most_states: int) -> Self | None:
-        """The table whose states also hold the time, or None if it would have too many."""
+        """The least table whose states also hold the time, or None if it would have too many."""
         layer = np.flatnonzero(self.starts.any(axis=0))
         layers, numbers, parts, count, n_laws = [], [], [], 0, 0
         for time in range(1, time_limit + 1):
@@ -160,7 +160,7 @@ class Table:
         lengths, *columns = map(np.concatenate, zip(*parts, strict=True))
         origin, starts = np.concatenate(layers), np.zeros((len(self.starts), count))
         starts[:, : len(layers[0])] = self.starts[:, layers[0]]
-        return replace(
+        timed = replace(
             self,
             shown=self.shown[origin],
             mask=self.mask[origin],
@@ -168,6 +168,7 @@ class Table:
             law=np.concatenate(numbers),
             laws=Laws(np.append(0, lengths.cumsum()), *columns),
         )
+        return timed.minimised(np.repeat(np.arange(len(layers)), list(map(len, layers))))
 
 
 def numbered(*columns: NDArray[Any]) -> Integers:

@@ -52,4 +52,4 @@ def finite_table(search: Search, table: Table, max_states: int | None) -> tuple[
             f"{ranked[0].field.label} keeps changing. So the model's episodes end after {limit:,} "
             "steps, under a discount too, and the time is part of its state."
         )
-    return unrolled.minimised(None), limit
+    return unrolled, limit

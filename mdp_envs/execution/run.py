@@ -11,6 +11,7 @@ from mdp_envs.execution.errors import TabulationError, at, users_line
 
 NEGLIGIBLE = 2.0**-60  # a tail of this mass is 128 times smaller than the rounding of a sum to 1
 NEVER = 2**62
+MOST_VALUES = 100_000  # of one draw, by default
 _DEBUGGERS = ("bdb", "pdb", "pydevd", "_pydev", "debugpy")
 
 

@@ -13,6 +13,7 @@ from mdp_envs.execution.draws.patches import Patches
 from mdp_envs.execution.errors import TabulationError, describe_line, is_users, listing
 from mdp_envs.execution.graph.nodes import Graph
 from mdp_envs.execution.graph.operations import Overflow
+from mdp_envs.execution.paths import Round
 from mdp_envs.execution.run import Restart, Run
 from mdp_envs.execution.state.baseline import Baseline
 from mdp_envs.execution.state.fields import Fields, Role
@@ -50,7 +51,7 @@ class Runner:
         patches.on_exit(self.functions.restore)
         patches.on_exit(hooks.forget)
         self.snapshots = Snapshots(self.baseline, fields)
-        self.graph, self.runs = Graph(), 0
+        self.graph = Graph()
         self.recompiled = False
         for each in self.heap.objects.values():
             self.functions.meet(each)
@@ -164,7 +165,6 @@ class Runner:
         explains: bool,
         plain: bool,
     ) -> Execution:
-        self.runs += 1
         trace = Trace(self.graph, self.lessons, self.limit, choices, answers)
         trace.functions = self.functions
         trace.describe, trace.explains, trace.plain = self.snapshots.describe, explains, plain
@@ -207,8 +207,10 @@ class Runner:
         raise Restart from None
 
 
-def was_raised(error: Exception) -> bool:
-    """Whether an error comes from a ``raise`` statement."""
+def gave_up(trace: Trace, error: Exception) -> bool:
+    """Whether an error comes from a ``raise`` statement, in or after a loop that draws."""
+    if not any(type(event) is Round for event in trace.events):
+        return False
     last: Any = error.__traceback__
     while last.tb_next is not None:
         last = last.tb_next

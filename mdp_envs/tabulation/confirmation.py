@@ -206,7 +206,7 @@ class Confirmation:
                 names := self._differing(after, Snapshot(result.shape, numbers))
             ):
                 self._fail(call, f"left {listing(names)} otherwise than the model")
-            if not self._is_in_table(call, leaf, state, seen, value_of(result.reward, known)):
+            if not self._is_in_table(call, state, seen, value_of(result.reward, known)):
                 self._fail(call, "had an outcome that the arrays did not find")
         self.pending.discard(leaf)
         if ending == CONTINUES and state is not None:
@@ -255,9 +255,7 @@ class Confirmation:
             "a generator"
         ]
 
-    def _is_in_table(
-        self, call: int, leaf: Outcome, state: int | None, seen: int, reward: float
-    ) -> bool:
+    def _is_in_table(self, call: int, state: int | None, seen: int, reward: float) -> bool:
         table, laws = self._table, self._table.laws
         if call == RESET:
             return state is not None and table.starts[0, state] > 0
@@ -266,9 +264,8 @@ class Confirmation:
         rewards = laws.reward[own][
             (laws.target[own] == (-1 if state is None else state)) & (laws.seen[own] == seen)
         ]
-        if self._program.means or not len(rewards):
-            return len(rewards) > 0 or (self._search.chain.cut and self._search.chain.loops)
-        return reward in rewards.tolist() or (self._search.chain.cut and self._search.chain.loops)
+        found = len(rewards) > 0 if self._program.means else reward in rewards.tolist()
+        return found or (self._search.chain.cut and self._search.chain.loops)
 
     def _show(self, observation: int) -> str:
         text = " ".join(repr(self._program.observed[observation]).split())

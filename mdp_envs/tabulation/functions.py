@@ -12,9 +12,9 @@ from mdp_envs._columns import hashable
 from mdp_envs.execution.draws.patches import Patches, patched
 from mdp_envs.execution.errors import TabulationError
 from mdp_envs.execution.graph.operations import Overflow
-from mdp_envs.execution.paths import Irreproducible, Leaf, Round, Vertex, insert
-from mdp_envs.execution.run import Disagreement, Forced, Restart
-from mdp_envs.execution.runner import Runner, was_raised
+from mdp_envs.execution.paths import Irreproducible, Leaf, Vertex, insert
+from mdp_envs.execution.run import MOST_VALUES, Disagreement, Forced, Restart
+from mdp_envs.execution.runner import Runner, gave_up
 from mdp_envs.execution.state.fields import Fields, Role
 from mdp_envs.execution.tracing.dead import Needed
 from mdp_envs.execution.tracing.numbers import plain
@@ -23,7 +23,6 @@ from mdp_envs.tabulation.chain import FAILED, GAVE_UP, TERMINATED, Chain
 from mdp_envs.tabulation.laws import laws_of
 from mdp_envs.tabulation.walk import likely, walk
 
-_MOST_VALUES = 100_000
 # Every path is confirmed in the first few calls, and then in one call of so many.
 _FIRST_CALLS, _CONFIRM_EVERY, _MOST_CONFIRMED = 64, 16, 200
 
@@ -60,7 +59,7 @@ class _Function(Runner):
 
     def __init__(self, function: Callable[..., Any], patches: Patches) -> None:
         self._held = [function]  # in a list, where it can be replaced
-        super().__init__(self._held, patches, Fields(first=Role.PINNED), _MOST_VALUES)
+        super().__init__(self._held, patches, Fields(first=Role.PINNED), MOST_VALUES)
         self._first: Any = None
         self._calls, self._random = 0, Random(0)
 
@@ -96,8 +95,7 @@ class _Function(Runner):
             number = self._results.setdefault(_key(result), (len(self._results), result))[0]
             leaf = _Result(TERMINATED, number, None, trace.taken)
         else:
-            looped = any(type(event) is Round for event in trace.events)
-            leaf = _Result(GAVE_UP if looped and was_raised(error) else FAILED, 0, error, None)
+            leaf = _Result(GAVE_UP if gave_up(trace, error) else FAILED, 0, error, None)
         if insert(self._root, trace.events, leaf, False) is leaf and error is None:
             self._leaves.append(leaf)
 
@@ -117,7 +115,7 @@ class _Function(Runner):
         self._root = Vertex(None)
         self._results: dict[Any, tuple[int, Any]] = {}
         self._leaves: list[_Result] = []
-        chain = Chain(self, _MOST_VALUES)
+        chain = Chain(self, MOST_VALUES)
         for *_, leaf in chain.follow([0], [0]):
             raise leaf.error
         if self._calls <= _FIRST_CALLS or self._calls % _CONFIRM_EVERY == 0:

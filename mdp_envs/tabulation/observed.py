@@ -20,7 +20,13 @@ from mdp_envs.execution.graph.nodes import Node
 from mdp_envs.execution.state.snapshots import packing_of
 from mdp_envs.execution.tracing.arrays import TracedArray
 from mdp_envs.execution.tracing.dead import Dead
-from mdp_envs.execution.tracing.numbers import Traced, in_one_family, is_symbolic, value_of
+from mdp_envs.execution.tracing.numbers import (
+    Traced,
+    in_one_family,
+    is_continuous,
+    is_symbolic,
+    value_of,
+)
 from mdp_envs.execution.tracing.text import MARK
 from mdp_envs.internal.rows import number_rows
 
@@ -153,7 +159,7 @@ class _Held:
 def _form(value: Any, nodes: list[Node], trace: Any) -> Any:
     """A hashable description of ``value``, whose traced numbers are added to ``nodes``."""
     kind = type(value)
-    if kind is Dead or (is_symbolic(value) and value._node.continuous):
+    if kind is Dead or (is_continuous(value)):
         value._plain()
     if is_symbolic(value):
         nodes.append(in_one_family(value)._node)  # type: ignore[arg-type]

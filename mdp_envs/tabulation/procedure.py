@@ -12,7 +12,7 @@ from mdp_envs.actions import Actions
 from mdp_envs.execution.draws.patches import patched
 from mdp_envs.execution.errors import APPROXIMATE, TabulationError
 from mdp_envs.execution.graph.operations import Overflow
-from mdp_envs.execution.run import NEVER, Restart, TooManyOutcomes
+from mdp_envs.execution.run import MOST_VALUES, NEVER, Restart, TooManyOutcomes
 from mdp_envs.execution.state.snapshots import Snapshot
 from mdp_envs.internal.messages import Message, warn_user
 from mdp_envs.internal.progress import progress_bar
@@ -28,8 +28,7 @@ from mdp_envs.tabulation.table import Table
 from mdp_envs.tabulation.tails import check_tails
 from mdp_envs.tabulation.time_limit import finite_table
 
-# By default, the most values of one draw, and the most distinct results of the draws of one call.
-MOST_VALUES, MOST_RESULTS = 100_000, 2**21
+_MOST_RESULTS = 2**21  # of the draws of one call, by default
 _TRIAL_EPISODES, _TRIAL_STEPS = 3, 20
 _MOST_RUNNABLE = 10**8  # no higher limit on outcomes is advised
 _MOST_RESTARTS = 2000  # each variable causes at most a few
@@ -49,7 +48,7 @@ def tabulated(
         program = Program(Stack(env, patches), patches, ignore, limit)
 
         def new_search() -> Search:
-            return Search(program, Limits(max_states, advance), max_outcomes or MOST_RESULTS)
+            return Search(program, Limits(max_states, advance), max_outcomes or _MOST_RESULTS)
 
         try:
             search, table = _confirmed_search(program, new_search)

@@ -12,9 +12,9 @@ from mdp_envs.actions import Actions
 from mdp_envs.execution.draws.patches import Patches
 from mdp_envs.execution.errors import TabulationError, at, line_of
 from mdp_envs.execution.graph.nodes import BOOLEANS, ONLY, Node, terms
-from mdp_envs.execution.paths import Branch, Draw, Irreproducible, Leaf, Round, Vertex, insert
+from mdp_envs.execution.paths import Branch, Draw, Irreproducible, Leaf, Vertex, insert
 from mdp_envs.execution.run import NEVER, Restart, current
-from mdp_envs.execution.runner import Execution, Runner, real_numbers, was_raised
+from mdp_envs.execution.runner import Execution, Runner, gave_up, real_numbers
 from mdp_envs.execution.state.fields import Fields
 from mdp_envs.execution.state.snapshots import Shape, Snapshot
 from mdp_envs.execution.tracing.arrays import TracedArray, array_of, elements, objects, shape_of
@@ -119,10 +119,9 @@ class Program(Runner):
         elif result:
             self._note_limit(result, call, NEVER, frozenset())
         self._check_action(trace)
-        looped = any(type(event) is Round for event in trace.events)
         ways: list[tuple[list[Branch], Outcome]]
         if error is not None:
-            ways = [([], Outcome(GAVE_UP if looped and was_raised(error) else FAILED, None, error))]
+            ways = [([], Outcome(GAVE_UP if gave_up(trace, error) else FAILED, None, error))]
         elif type(test := result[0].truncated) is Node and not test.dead:
             # Nothing comes after this branch, so one trace serves both of its ways.
             ways = [([Branch(test, x, None)], self._outcome(result, x)) for x in (False, True)]

@@ -26,7 +26,7 @@ from mdp_envs.execution.graph.nodes import NUMBERS, Node
 from mdp_envs.execution.graph.operations import LARGEST
 from mdp_envs.execution.paths import Enter, Round, Unmergeable
 from mdp_envs.execution.run import Restart, active
-from mdp_envs.execution.tracing.numbers import Traced, settled, value_of
+from mdp_envs.execution.tracing.numbers import Traced, is_continuous, settled, value_of
 
 # Rounds are merged once so many of one entry have branched on a draw: in a `while`, in a `for`.
 _MOST_FORKS = 2, 5
@@ -234,7 +234,7 @@ def _begin_round(trace: Any, entry: _Entry, loop: Loop, frame: FrameType, iterat
 
 def _can_vary(value: Any) -> bool:
     if type(value) is Traced:
-        return value._node is None or not value._node.continuous
+        return not is_continuous(value)
     return type(value) in NUMBERS and (type(value) is not int or abs(value) < LARGEST)
 
 

@@ -21,6 +21,11 @@ ONLY: dict[type, Kinds] = {kind: frozenset({kind}) for kind in NUMBERS}
 NONE: frozenset[Any] = frozenset()
 
 
+def family(kind: type) -> Any:
+    """The types that behave as ``kind`` does, or ``kind`` itself if it is narrow."""
+    return next((each for each in (BOOLEANS, INTEGERS, FLOATS) if kind in each), kind)
+
+
 class Node:
     """A constant, an input, or an operation on other nodes.
 

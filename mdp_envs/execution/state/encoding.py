@@ -35,7 +35,7 @@ _MOST_KEYS = 32  # a larger dict is data, and its keys do not each become a fiel
 _DEVICES = {"_thread", "threading", "_io", "socket", "pygame"}
 _ITS_OWN_CODE = frozenset({int, str, bytes, type(None)})
 _NO_NUMBERS = _ITS_OWN_CODE - {int}
-_SCALARS = NUMBERS | {Traced, Dead}
+SCALARS = NUMBERS | {Traced, Dead}
 
 
 class Encoder:
@@ -84,7 +84,7 @@ class Encoder:
     def encode(self, value: Any, field: Field) -> Code:
         """The code of ``value``, which is in ``field`` or somewhere inside it."""
         kind: type = type(value)
-        if kind in _SCALARS:
+        if kind in SCALARS:
             return self.encode_number(value, field)
         if kind in _NO_NUMBERS:
             if kind is str and MARK in value and (run := current()).traces:
@@ -304,7 +304,7 @@ def number_code(value: Any) -> Code:
 
 
 def _hold_numbers(items: Any) -> bool:
-    simple = _SCALARS | _ITS_OWN_CODE
+    simple = SCALARS | _ITS_OWN_CODE
     return all(type(x) in simple or (type(x) is tuple and _hold_numbers(x)) for x in items)
 
 

@@ -31,13 +31,14 @@ from mdp_envs.execution.run import Restart, Run, current
 from mdp_envs.execution.state import decoding
 from mdp_envs.execution.state.baseline import Baseline
 from mdp_envs.execution.state.decoding import Decoder
-from mdp_envs.execution.state.encoding import Code, Encoder, number_code
+from mdp_envs.execution.state.encoding import SCALARS, Code, Encoder, number_code
 from mdp_envs.execution.state.fields import Field, Fields, Role
 from mdp_envs.execution.tracing.arrays import LARGEST_ARRAY, TracedArray, elements, objects
 from mdp_envs.execution.tracing.dead import Dead, Needed
 from mdp_envs.execution.tracing.numbers import (
     Traced,
     in_one_family,
+    is_continuous,
     is_symbolic,
     node_of,
     settled,
@@ -47,10 +48,9 @@ from mdp_envs.execution.tracing.trace import Pinned, Trace
 from mdp_envs.execution.variables import MISSING
 
 # What a dead value can stand for. Code tells None or an enum by identity, which no proxy sees.
-_SCALARS = NUMBERS | {Traced, Dead}
 _ARRAYS = frozenset({np.ndarray, TracedArray})
 _COLLECTIONS = _ARRAYS | {list, tuple, set, deque, dict, defaultdict, Counter, OrderedDict}
-_MAY_BE_DEAD = _SCALARS | _COLLECTIONS | {str}
+_MAY_BE_DEAD = SCALARS | _COLLECTIONS | {str}
 _FAMILIES = {kind: each for each in (BOOLEANS, INTEGERS, FLOATS) for kind in each}
 _DEAD, _TRACED, _IGNORED = Role.DEAD, Role.TRACED, Role.IGNORED
 
@@ -274,9 +274,7 @@ class Snapshots(Encoder, Decoder):
             return None
         numbers = (array._items if type(array) is TracedArray else array).ravel().tolist()
         for number in numbers:
-            if type(number) is Dead or (
-                type(number) is Traced and number._node and number._node.continuous
-            ):
+            if type(number) is Dead or is_continuous(number):
                 self.encode_number(number, field)
             elif type(number) is int and abs(number) >= LARGEST:
                 current().stop(Pinned([field]))
@@ -315,7 +313,7 @@ class Snapshots(Encoder, Decoder):
 
     def _encode_dead(self, field: Field, value: Any) -> Code:
         kind = type(value)
-        if kind in _SCALARS:
+        if kind in SCALARS:
             self.dead_numbers.append((field, value))
         else:
             current().discard([value])
@@ -351,7 +349,7 @@ class Snapshots(Encoder, Decoder):
             for item in value.values() if isinstance(value, dict) else value:
                 if type(item) in _COLLECTIONS and not self._is_shared(item) and item is not value:
                     inner.append((field, item))
-                elif type(item) not in _SCALARS:
+                elif type(item) not in SCALARS:
                     field.mixed = True
         for field, _ in self._collections:
             if field.unsafe:

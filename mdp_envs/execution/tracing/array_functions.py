@@ -30,6 +30,7 @@ from mdp_envs.execution.tracing.numbers import (
     cast,
     choose,
     holds_proxy,
+    is_continuous,
     is_symbolic,
     plain,
 )
@@ -272,7 +273,7 @@ _REAL = {function: _as_it_is(function) for function in (np.sum, np.prod, np.mean
 
 @_reduction(np.sum)
 def _sum(numbers: list[Any], kind: Any) -> Any:
-    continuous = any(is_symbolic(x) and x._node.continuous for x in numbers)
+    continuous = any(is_continuous(x) for x in numbers)
     if issubclass(kind, np.floating) and len(numbers) >= _SEQUENTIAL_SUM and not continuous:
         return apply(_REAL[np.sum], *numbers)
     return reduce(partial(apply, np.add), [cast(number, kind) for number in numbers])
@@ -297,14 +298,12 @@ def _position_of_best(is_better: Any, numbers: list[Any], kind: Any) -> Any:
     best, position = numbers[0], 0
     for each, number in enumerate(numbers[1:], start=1):
         better = is_better(number, best)
-        if type(arrays.value_of(number)) is not np.bool_ and not _is_continuous(number, best):
+        if type(arrays.value_of(number)) is not np.bool_ and not any(
+            map(is_continuous, (number, best))
+        ):
             better = better | ((number != number) & (best == best))  # the first NaN wins
         best, position = choose(better, number, best), choose(better, each, position)
     return position
-
-
-def _is_continuous(*numbers: Any) -> bool:
-    return any(is_symbolic(x) and x._node.continuous for x in numbers)
 
 
 _reduction(np.argmax)(partial(_position_of_best, lambda a, b: a > b))
@@ -378,7 +377,7 @@ def _difference(a: Any) -> Any:
 def _order(a: Any) -> Any:
     """Only for continuous draws, as the order of ties is NumPy's own."""
     numbers = elements(a)
-    if len(shape_of(a)) != 1 or sum(not _is_continuous(x) for x in numbers) > 1:
+    if len(shape_of(a)) != 1 or sum(not is_continuous(x) for x in numbers) > 1:
         raise _NotModelled
     return np.array(sorted(range(len(numbers)), key=numbers.__getitem__))
 

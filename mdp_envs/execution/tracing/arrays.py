@@ -19,6 +19,7 @@ from mdp_envs.execution.tracing.numbers import (
     ARITHMETIC,
     COMPARISONS,
     UFUNCS,
+    WEAK_SCALARS,
     Proxy,
     Traced,
     apply,
@@ -26,6 +27,7 @@ from mdp_envs.execution.tracing.numbers import (
     choose,
     holds_proxy,
     in_one_family,
+    is_continuous,
     is_symbolic,
     plain,
     value_of,
@@ -34,7 +36,6 @@ from mdp_envs.execution.tracing.numbers import (
 
 LARGEST_ARRAY = 512  # elements; a larger array is not traced
 MOST_SELECTS = 128  # an index into more elements than this, some of them proxies, is pinned
-_WEAK_SCALARS = np.lib.NumpyVersion(np.__version__) >= "2.0.0"
 # The methods that are NumPy's function of the same name. Filled by `array_functions`.
 METHODS: dict[str, Callable[..., Any]] = {}
 _REWRITTEN: dict[Any, Callable[..., Any]] = {
@@ -108,7 +109,7 @@ class TracedArray(Proxy):
         return operator.index(self._plain())
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        continuous = (is_symbolic(x) and x._node.continuous for x in self._items.flat)
+        continuous = (is_continuous(x) for x in self._items.flat)
         if dtype in (None, object) and any(continuous):  # NumPy can then still compare them
             current().take_over()  # type: ignore[attr-defined]
             return self._items.copy()
@@ -125,15 +126,6 @@ class TracedArray(Proxy):
         return TracedArray(self._items.copy(), self.dtype)
 
     __deepcopy__ = __copy__
-
-    def __format__(self, specification: str = "") -> str:
-        return self._text(lambda array: format(array, specification))
-
-    def __str__(self) -> str:
-        return self._text(str)
-
-    def __repr__(self) -> str:
-        return self._text(repr)
 
     def _text(self, show: Callable[[Any], str]) -> str:
         run: Any = active.run
@@ -292,7 +284,7 @@ def items_of(value: Any, dtype: Any) -> Any:
 
 def _stored(number: Any, dtype: Any) -> Any:
     """A number as an element. Unlike a cast, storing raises an error for some that do not fit."""
-    if dtype.kind in "iu" and is_symbolic(number) and not number._node.continuous:
+    if dtype.kind in "iu" and is_symbolic(number) and not is_continuous(number):
         limits, fits = np.iinfo(dtype), not number._node.is_float and dtype == np.int64
         low, high = max(limits.min, -ops.LARGEST), min(limits.max, ops.LARGEST)
         number = number if fits or within(number, low, high) else plain(number)
@@ -384,7 +376,7 @@ def elementwise(ufunc: Any, operands: tuple[Any, ...]) -> Any:
             columns.append(elements(TracedArray(spread, dtype)))
         else:
             kind = np.result_type(*reals).type
-            columns.append([operand if _WEAK_SCALARS else cast(operand, kind)] * np.size(real))
+            columns.append([operand if WEAK_SCALARS else cast(operand, kind)] * np.size(real))
     found = [cast(number, real.dtype.type) for number in map(function, *columns)]
     return array_of(objects(found, real.shape), real.dtype) if real.ndim else found[0]
 
@@ -393,7 +385,7 @@ def _with_one_split(ufunc: Any, operands: tuple[Any, ...]) -> tuple[Any, ...]:
     """Comparing a continuous draw with a plain array takes one draw, not one for each element."""
     orders = (operands, operands[::-1]) if ops.OPERATIONS.get(ufunc) in ops.COMPARISONS else ()
     for position, (number, other) in enumerate(orders):
-        continuous = is_symbolic(number) and number._node.continuous
+        continuous = is_continuous(number)
         if continuous and (type(other) is np.ndarray or not holds_proxy(elements(other))):
             other = np.asarray(plain(other))
             point = number._trace.continua.among(number, other.ravel().tolist())

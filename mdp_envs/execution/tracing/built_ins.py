@@ -23,12 +23,13 @@ from mdp_envs.execution.tracing.numbers import (
     cast,
     choose,
     holds_proxy,
+    is_continuous,
     is_symbolic,
     plain,
     settled,
 )
 
-_SEQUENCES = (list, tuple, deque)
+SEQUENCES = (list, tuple, deque)
 _PURE_CALLS = {"all", "any", "abs", "len", "min", "max", "sum", "range"}
 _COMPENSATED_SUM = sys.version_info >= (3, 12)
 
@@ -61,7 +62,7 @@ def _sum(items: Any, /, start: Any = 0) -> Any:
         floats = [
             x for x in numbers if type(x) is float or (is_symbolic(x) and float in x._node.kinds)
         ]
-        if len(floats) > 1 and not any(is_symbolic(x) and x._node.continuous for x in numbers):
+        if len(floats) > 1 and not any(is_continuous(x) for x in numbers):
             return apply(_sum_of, *numbers)
     return builtins.sum(numbers[1:], start)
 
@@ -75,7 +76,7 @@ def _quantifier(built_in: Any, combine: Any, decisive: bool) -> Callable[[Any], 
 
     def quantifier(items: Any) -> Any:
         is_pure = type(items) is GeneratorType and _is_pure(items.gi_code)
-        if not (is_pure or type(items) in (*_SEQUENCES, TracedArray)):
+        if not (is_pure or type(items) in (*SEQUENCES, TracedArray)):
             return built_in(items)
         found: Any = not decisive
         try:

@@ -1,7 +1,6 @@
 """Look-ups, stores and tests of membership in real containers, by a key that holds a proxy."""
 
 import math
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdp_envs.execution.graph import operations as ops
-from mdp_envs.execution.graph.nodes import BOOLEANS, FLOATS, INTEGERS, NUMBERS, ONLY
+from mdp_envs.execution.graph.nodes import BOOLEANS, FLOATS, INTEGERS, NUMBERS, ONLY, family
 from mdp_envs.execution.graph.operations import Operation
 from mdp_envs.execution.run import current
 from mdp_envs.execution.tracing.arrays import (
@@ -22,23 +21,22 @@ from mdp_envs.execution.tracing.arrays import (
     plain_key,
     select,
 )
-from mdp_envs.execution.tracing.built_ins import REPLACEMENTS
+from mdp_envs.execution.tracing.built_ins import REPLACEMENTS, SEQUENCES
 from mdp_envs.execution.tracing.numbers import (
     Traced,
     cast,
     choose,
     holds_proxy,
+    is_continuous,
     is_symbolic,
     look_up,
-    node_of,
     plain,
     value_of,
 )
 
 _LARGEST_TABLE = 2**16  # elements; each trace reads a table once to recognise it
 _LONGEST_ROW = 16
-_SEQUENCES = (list, tuple, deque)
-_TABLES = (set, frozenset, dict, range, *_SEQUENCES)
+_TABLES = (set, frozenset, dict, range, *SEQUENCES)
 
 
 class Row(NamedTuple):
@@ -58,11 +56,7 @@ def _equal(one: Any, other: Any) -> Any:
 def _is_simple(value: Any) -> bool:
     """Whether ``value`` is a live number, or a tuple or a list of those."""
     parts = value if type(value) in (tuple, list) else (value,)
-    return all(type(x) in NUMBERS or (type(x) is Traced and not _is_continuous(x)) for x in parts)
-
-
-def _is_continuous(number: Traced) -> bool:
-    return (node := node_of(number)) is not None and node.continuous
+    return all(type(x) in NUMBERS or (type(x) is Traced and not is_continuous(x)) for x in parts)
 
 
 def count(items: Any, value: Any) -> Any:
@@ -75,7 +69,7 @@ def count(items: Any, value: Any) -> Any:
 def contains(container: Any, item: Any) -> Any:
     """``item in container``."""
     kind = type(container)
-    if kind in _SEQUENCES and len(container) <= MOST_SELECTS and holds_proxy((item, container)):
+    if kind in SEQUENCES and len(container) <= MOST_SELECTS and holds_proxy((item, container)):
         if _is_simple(item) and all(map(_is_simple, container)):
             return REPLACEMENTS[any]([_equal(each, item) for each in container])
     elif kind in _TABLES and _is_key(item) and len(container) <= _LARGEST_TABLE:
@@ -88,7 +82,7 @@ def contains(container: Any, item: Any) -> Any:
 
 def _is_key(key: Any) -> bool:
     parts = key if type(key) is tuple else (key,)
-    return any(map(is_symbolic, parts)) and type(key) is not list and _is_simple(key)
+    return any(map(is_symbolic, parts)) and _is_simple(key)
 
 
 def _of_key(key: Any, table: Any, function: Callable[[Any], Any], kinds: Any) -> Traced:
@@ -119,9 +113,7 @@ def get_item(container: Any, key: Any) -> Any:
         if (position := flat_position(key, container.shape)) is not None:
             _pin_item(container.ravel().tolist(), position)
             return container.flat[value_of(position)]
-    elif (
-        kind in (*_SEQUENCES, str) and type(key) is Traced and 0 < len(container) <= _LARGEST_TABLE
-    ):
+    elif kind in (*SEQUENCES, str) and type(key) is Traced and 0 < len(container) <= _LARGEST_TABLE:
         return _from_sequence(list(container), key, (len(container),), lambda: container[key])
     return container[key]
 
@@ -217,15 +209,14 @@ def set_item(container: Any, key: Any, value: Any) -> None:
 
 
 def _family(value: Any) -> Any:
-    if type(value) not in NUMBERS and (type(value) is not Traced or _is_continuous(value)):
+    if type(value) not in NUMBERS and (type(value) is not Traced or is_continuous(value)):
         return None
-    kind = type(value_of(value))
-    return next((each for each in (BOOLEANS, INTEGERS, FLOATS) if kind in each), kind)
+    return family(type(value_of(value)))
 
 
 def method_of(owner: Any, name: str) -> Callable[..., Any] | None:
     """What takes the place of a method of a built-in container, if anything does."""
-    if name == "count" and type(owner) in _SEQUENCES:
+    if name == "count" and type(owner) in SEQUENCES:
         return partial(count, owner)
     if name == "get" and type(owner) is dict:
         return lambda key, default=None: (

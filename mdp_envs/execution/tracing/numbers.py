@@ -23,11 +23,12 @@ from mdp_envs.execution.graph.nodes import (
     WIDE,
     Kinds,
     Node,
+    family,
 )
 from mdp_envs.execution.graph.operations import LARGEST, OPERATIONS, Operation
 
 _DEEPEST = 150  # operations in a chain; evaluating a node recurses along it
-_WEAK_SCALARS = np.lib.NumpyVersion(np.__version__) >= "2.0.0"
+WEAK_SCALARS = np.lib.NumpyVersion(np.__version__) >= "2.0.0"
 _NUMPYS = NUMBERS - {bool, int, float}
 _SIGN_OF_ZERO = {ops.MULTIPLY, ops.NEGATE, *ops.DIVISIONS}  # 0 * -1 is 0, and 0.0 * -1 is -0.0
 _RESULTS = sorted(NUMBERS, key=repr)
@@ -46,6 +47,19 @@ class Proxy:
     def _apply(self, function: Callable[..., Any], operands: tuple[Any, ...]) -> Any:
         """`apply`, where this operand is no `Traced` and so decides."""
         return function(*map(plain, operands))
+
+    def __format__(self, specification: str = "") -> str:
+        return self._text(lambda value: format(value, specification))
+
+    def __str__(self) -> str:
+        return self._text(str)
+
+    def __repr__(self) -> str:
+        return self._text(repr)
+
+    def _text(self, show: Callable[[Any], str]) -> str:
+        """What ``show`` makes of the real value."""
+        raise NotImplementedError
 
 
 class Traced(Proxy):
@@ -83,7 +97,7 @@ class Traced(Proxy):
         return operator.index(self._number() if whole else self._plain())
 
     def __int__(self) -> int:
-        return int(cast(self, int)._number() if _is_continuous(self) else self._number())
+        return int(cast(self, int)._number() if is_continuous(self) else self._number())
 
     def __float__(self) -> float:
         return float(self._number())
@@ -92,7 +106,7 @@ class Traced(Proxy):
         return hash(self._number())
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        if _is_continuous(self) and dtype in (None, object):  # NumPy can then still compare it
+        if is_continuous(self) and dtype in (None, object):  # NumPy can then still compare it
             self._trace.take_over()
             return np.fromiter([self], object).reshape(())
         return np.array(self._number() if dtype is not None else self._plain(), dtype)
@@ -114,15 +128,6 @@ class Traced(Proxy):
     def __rdivmod__(self, other: Any) -> Any:
         return other // self, other % self
 
-    def __format__(self, specification: str = "") -> str:
-        return self._text(lambda value: format(value, specification))
-
-    def __str__(self) -> str:
-        return self._text(str)
-
-    def __repr__(self) -> str:
-        return self._text(repr)
-
     def _text(self, show: Callable[[Any], str]) -> str:
         if node_of(self) is None:
             return show(self._value)
@@ -135,7 +140,7 @@ class Traced(Proxy):
         if not all(hasattr(kind, name) for kind in kinds):
             getattr(settled(self)._value, name)
         if name in ("item", "tolist"):
-            return lambda *_: cast(self, type(settled(self, _family)._value.item()))
+            return lambda *_: cast(self, type(settled(self, family)._value.item()))
         if name == "astype":
             return lambda dtype, **_: cast(self, np.dtype(dtype).type)
         if name in ("dtype", "shape", "ndim", "size"):
@@ -218,12 +223,9 @@ def value_of(number: Any) -> Any:
     return number._value if type(number) is Traced else number
 
 
-def _is_continuous(number: Any) -> bool:
-    return type(number) is Traced and number._node is not None and number._node.continuous
-
-
-def _family(kind: type) -> Any:
-    return next((each for each in (BOOLEANS, INTEGERS, FLOATS) if kind in each), kind)
+def is_continuous(value: Any) -> bool:
+    """Whether ``value`` depends on a draw whose values cannot be listed."""
+    return type(value) is Traced and value._node is not None and value._node.continuous
 
 
 def settled(number: Traced, by: Callable[[type], Any] = lambda kind: kind) -> Traced:
@@ -240,7 +242,7 @@ def settled(number: Traced, by: Callable[[type], Any] = lambda kind: kind) -> Tr
 
 def in_one_family(number: Traced) -> Traced:
     """The number, known to be a boolean, an integer or a float."""
-    return settled(number, _family)
+    return settled(number, family)
 
 
 def apply(function: Callable[..., Any], *operands: Any) -> Any:
@@ -287,7 +289,7 @@ def _apply_to_others(function: Callable[..., Any], operands: tuple[Any, ...]) ->
     for operand in operands:
         if type(operand) is np.ndarray and function in UFUNCS:
             return UFUNCS[function](*operands)
-        if type(operand).__name__ == "Fraction" and any(map(_is_continuous, operands)):
+        if type(operand).__name__ == "Fraction" and any(map(is_continuous, operands)):
             return apply(function, *[float(x) if x is operand else x for x in operands])
     return function(*[x._plain() if type(x) is Traced else x for x in operands])
 
@@ -340,7 +342,7 @@ def _apply_by_types(
 
     values = list(map(value_of, operands))
     typed = all(k in _NUMPYS for k, x in zip(types, arguments, strict=True) if x.value is None)
-    on_arrays = _WEAK_SCALARS and typed and function in OPERATIONS and function in UFUNCS
+    on_arrays = WEAK_SCALARS and typed and function in OPERATIONS and function in UFUNCS
     found = position(*values)
     if not on_arrays or found < 0:
         guard = graph.operation((function, types, "type"), lambda: Operation("type", position))
@@ -403,7 +405,7 @@ def _rounding_to(kind: Any) -> Operation:
 
 def within(number: Any, low: int, high: int) -> Any:
     """``low <= number <= high``, as one condition."""
-    if not is_symbolic(number) or _is_continuous(number):
+    if not is_symbolic(number) or is_continuous(number):
         return low <= number <= high
     graph = number._trace.graph
     node = graph.apply(ops.WITHIN, ONLY[bool], number._node, *map(graph.constant, (low, high)))

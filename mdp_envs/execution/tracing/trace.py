@@ -26,6 +26,7 @@ from mdp_envs.execution.tracing.dead import Needed, Origin, unknown
 from mdp_envs.execution.tracing.numbers import (
     Traced,
     holds_proxy,
+    is_continuous,
     is_symbolic,
     node_of,
     plain,
@@ -267,7 +268,7 @@ class Trace(Run):
         return self.continua.new(law)
 
     def is_drawn(self, seed: Any) -> bool:
-        drawn = is_symbolic(seed) and seed._node.continuous
+        drawn = is_continuous(seed)
         self.events.append(Note(None, drawn))
         return drawn
 

@@ -3,6 +3,7 @@
 ``python -m tests.released.objects NAME`` saves the samples of a new release in ``samples/NAME``.
 """
 
+import hashlib
 import json
 import pickle
 import sys
@@ -14,9 +15,12 @@ import numpy as np
 
 import mdp_envs
 import planners
-from tests.released.interface import interface
+from mdp_envs.registry import ENTRIES
+from tests.released.interface import MODULES, interface
+from tests.released.tabulated import classes
 
 SAMPLES = Path(__file__).parent / "samples"
+PICTURED = "RiverSwim-v0", "Queue-v0", "MachineReplacement-v0", "StockTrading-v0", "Forest-v0"
 AGENT = [0] * 17 + [1] * 4
 
 
@@ -75,6 +79,51 @@ def raised():
         return error
 
 
+def improved(name="Queue-v0", incumbent=None, **keywords):
+    env = gym.make(name, **keywords)
+    agent = np.full((env.unwrapped.mdp.n_states, env.action_space.n), 1 / env.action_space.n)
+    log = planners.record_log(env, agent, episodes=30, seed=0)
+    return planners.improve_from_log(log, gamma=0.9, incumbent=incumbent)
+
+
+def improved_with_names():
+    rng = np.random.default_rng(0)
+    states, actions = rng.choice(["new", "worn"], 400), rng.choice(["keep", "sell"], 400)
+    rewards = (states == "worn") * (actions == "sell") + rng.random(400)
+    log = {"state": states, "action": actions, "reward": rewards}
+    return planners.improve_from_log(log, gamma=0.9, incumbent=classes.either)
+
+
+def curve():
+    found = planners.LearningCurve("Queue-v0", gamma=0.9)
+    found.record(0, AGENT)
+    return found
+
+
+def public_callables():
+    things = [getattr(module, name) for module in MODULES for name in module.__all__]
+    return [thing for thing in things if callable(thing)]
+
+
+def slippery_cliff():
+    return mdp_envs.from_env(gym.make("CliffWalking-v1", is_slippery=True))
+
+
+def episodes():
+    """A digest of what a seed gives on each id, in a single and in a vector environment."""
+    found = {}
+    for name in ENTRIES:
+        env, many = gym.make(name), gym.make_vec(name, 3)
+        actions = np.random.default_rng(0).integers(env.action_space.n, size=(300, 3))
+        steps = [env.reset(seed=1)[0], many.reset(seed=1)[0]]
+        for row in actions:
+            step = env.step(row[0])[:4]
+            steps += [step, env.reset()[0] if any(step[2:]) else None, many.step(row)[:4]]
+        rounded = [round(x, 9) + 0.0 if isinstance(x, float) else x for x in flat(steps)]
+        found[name] = hashlib.sha256(json.dumps(rounded).encode()).hexdigest()[:16]
+    return found
+
+
 def read_model(mdp):
     names = [*map(str, mdp.state_names or ()), *map(str, mdp.action_names or ())]
     values = planners.evaluate(mdp, [0] * (mdp.n_states - (not names)), gamma=0.9).values
@@ -105,6 +154,15 @@ def read_policy(policy):
 
 def read_fit(result):
     return [result.weights, result.start_value, len(result.history), read_policy(result.policy)]
+
+
+def read_improvement(result):
+    changes = [(str(each.state), str(each.action), each.gain) for each in result.changes]
+    return [result.policy, changes, result.gain, result.gain_interval, result.model.r, repr(result)]
+
+
+def read_rendered(envs):
+    return [[env.step(1)[:4], env.render()] for env in envs]
 
 
 # Each name has the way to make the object, and the way to read it.
@@ -166,6 +224,72 @@ OBJECTS = {
         ),
     ),
     "experiment": (experiment, lambda found: [found.curves, found.summary, found.failures]),
+    "callables": (public_callables, lambda things: [thing.__name__ for thing in things]),
+    "envs": (
+        lambda: [in_mid_episode(gym.make(name, render_mode="ansi")) for name in PICTURED],
+        read_rendered,
+    ),
+    "env-coordinates": (
+        lambda: in_mid_episode(gym.make("Queue-v0", observation="coordinates")),
+        read_env,
+    ),
+    "env-one-hot": (lambda: in_mid_episode(gym.make("Queue-v0", observation="one-hot")), read_env),
+    "mdp-cliff": (
+        slippery_cliff,
+        lambda mdp: [mdp.r, mdp.transition_rewards.data, mdp.step([36], [0], [0.9])],
+    ),
+    "tabulated": (
+        lambda: in_mid_episode(mdp_envs.tabulate(classes.Shop()), 2),
+        lambda env: [env.step(step % 3)[:4] for step in range(40)],
+    ),
+    "tabulated-outcomes": (
+        lambda: mdp_envs.tabulate(classes.Fair()),
+        lambda env: [
+            [env.reset(seed=seed)[0], env.step(0)[:4], env.step(1)[:4]] for seed in range(30)
+        ],
+    ),
+    "tabulated-solution": (
+        lambda: planners.solve(classes.limited(), gamma=0.9),
+        lambda best: [
+            best.values,
+            planners.evaluate(classes.limited(), best, gamma=0.9).start_value,
+        ],
+    ),
+    "comparison-horizon": (
+        lambda: printed(planners.compare("Queue-v0", AGENT, horizon=5)),
+        read_comparison,
+    ),
+    "comparison-average": (
+        lambda: printed(planners.compare("Queue-v0", AGENT, average=True)),
+        read_comparison,
+    ),
+    "comparison-total": (
+        lambda: printed(planners.compare("FrozenLake-v1", [1] * 16, gamma=1)),
+        read_comparison,
+    ),
+    "scores": (
+        lambda: [
+            planners.Greedy(np.eye(3, 2), epsilon=0.1),
+            planners.Softmax(np.eye(3, 2), temperature=0.5),
+        ],
+        lambda agents: [planners.evaluate("Forest-v0", x, gamma=0.9).values for x in agents],
+    ),
+    "learning-curve": (curve, lambda found: read_comparison(found.record(1, [1] * 21))),
+    "improvement": (
+        improved,
+        lambda found: [read_improvement(found), planners.compare("Queue-v0", found, gamma=0.9).gap],
+    ),
+    "improvement-of-array": (
+        lambda: improved("Forest-v0", np.full((3, 2), 0.5)),
+        lambda found: [read_improvement(found), found.predict(1, deterministic=True)[0]],
+    ),
+    "improvement-with-names": (
+        improved_with_names,
+        lambda found: [
+            read_improvement(found),
+            [list(found.action_probabilities(state).items()) for state in ("worn", "lost")],
+        ],
+    ),
 }
 
 
@@ -185,7 +309,11 @@ def save(folder):
         saved = pickle.dumps(make(), protocol=4)
         (folder / f"{name}.pickle").write_bytes(saved)
         readings[name] = flat(read(pickle.loads(saved)))
-    for name, data in (("readings", readings), ("interface", interface())):
+    for name, data in (
+        ("readings", readings),
+        ("interface", interface()),
+        ("episodes", episodes()),
+    ):
         lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in data.items())
         (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 

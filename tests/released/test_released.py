@@ -12,11 +12,13 @@ import pytest
 import mdp_envs
 from planners.experiments.fingerprint import describe_env
 from tests.released.interface import interface
-from tests.released.objects import OBJECTS, SAMPLES, flat, small_model
+from tests.released.objects import OBJECTS, SAMPLES, episodes, flat, small_model
 from tests.support.formats import needs_success_rate
 
 RELEASES = sorted(path for path in SAMPLES.iterdir() if path.is_dir())
 PICKLES = [path for release in RELEASES for path in sorted(release.glob("*.pickle"))]
+# These defaults were fixed counts, and now follow from the machine's memory.
+LIFTED_LIMITS = {("mdp_envs.tabulate", "max_states"), ("mdp_envs.tabulate", "max_outcomes")}
 # NumPy 2 wrote the samples, and NumPy 1 cannot read the generators in them.
 pickled_by_numpy_2 = pytest.mark.skipif(np.__version__ < "2", reason="needs NumPy 2")
 
@@ -54,8 +56,14 @@ def test_every_released_call_still_fits(release):
         positional = [each[0] for each in before if each[1].startswith("POSITIONAL")]
         assert list(after)[: len(positional)] == positional, name
         for parameter in before:
-            assert after.pop(parameter[0])[: len(parameter)] == parameter, name
+            kept = 2 if (name, parameter[0]) in LIFTED_LIMITS else len(parameter)
+            assert after.pop(parameter[0])[:kept] == parameter[:kept], name
         assert all(len(new) == 3 or new[1].startswith("VAR") for new in after.values()), name
+
+
+def test_a_seed_gives_the_released_episodes_on_each_id():
+    released = json.loads((SAMPLES / "0.2.0" / "episodes.json").read_text())
+    assert released.items() <= episodes().items()
 
 
 FINGERPRINTS = json.loads((RELEASES[0] / "fingerprints.json").read_text())

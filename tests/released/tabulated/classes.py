@@ -76,6 +76,24 @@ class Picture(gym.Env):
         return picture
 
 
+class Fair(gym.Env):
+    """Outcomes with one next state differ in their rewards, and in how the episode ends."""
+
+    observation_space, action_space = spaces.Discrete(4), spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.stall = 0
+        return 0, {}
+
+    def step(self, action):
+        prize = int(self.np_random.integers(4))
+        if self.stall == 1 and action == 1:
+            return prize, float(prize), prize < 2, prize >= 2, {}
+        self.stall = 1
+        return 1, 10.0 * prize, False, False, {}
+
+
 class Drift(Tiger):
     """Its state is continuous, so it has no table."""
 
@@ -86,3 +104,8 @@ class Drift(Tiger):
 
 def limited(limit=20, **keywords):
     return gym.wrappers.TimeLimit(Shop(**keywords), limit)
+
+
+def either(state):
+    """An incumbent for a log with names. A pickle finds it here."""
+    return {"keep": 0.5, "sell": 0.5}

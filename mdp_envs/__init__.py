@@ -4,7 +4,7 @@ Importing this package registers its environment ids with Gymnasium.
 """
 
 from mdp_envs import registry  # noqa: F401
-from mdp_envs.env import TabularEnv
+from mdp_envs.env import TabularEnv, TabularVectorEnv
 from mdp_envs.formats import (
     from_action_matrices,
     from_function,
@@ -13,17 +13,18 @@ from mdp_envs.formats import (
     save,
     to_toy_text,
 )
+from mdp_envs.internal.messages import MDPWarning
 from mdp_envs.mdp import MDP
+from mdp_envs.mdp.simulator import Simulator
 from mdp_envs.models.queue_network import QueueNetworkSimulator
 from mdp_envs.reading import from_env
-from mdp_envs.simulator import Simulator
 from mdp_envs.tabulation import TabulationError, tabulate
-from mdp_envs.vector import TabularVectorEnv
 
 __version__ = "0.2.0"
 
 __all__ = [
     "MDP",
+    "MDPWarning",
     "QueueNetworkSimulator",
     "Simulator",
     "TabularEnv",

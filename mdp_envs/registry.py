@@ -13,10 +13,10 @@ import gymnasium as gym
 from gymnasium.vector import AutoresetMode
 
 from mdp_envs.env import TabularEnv
+from mdp_envs.env.rendering import GENERAL
+from mdp_envs.env.vector import TabularVectorEnv
 from mdp_envs.internal.messages import unknown_keyword
 from mdp_envs.mdp import MDP
-from mdp_envs.rendering import GENERAL
-from mdp_envs.vector import TabularVectorEnv
 
 
 @dataclass(frozen=True)

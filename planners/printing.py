@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mdp_envs import MDP
-from mdp_envs.actions import Actions
-from mdp_envs.internal.access import actions_of, states_of
+from mdp_envs.mdp.access import actions_of, states_of
 from mdp_envs.observations import Observations
+from mdp_envs.observations.actions import Actions
 
 KNOWN = 1e-3  # a figure prints as one number only if its error is at most this share of it
 UPPER_BOUND = (

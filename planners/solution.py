@@ -8,24 +8,25 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from mdp_envs import MDP, __version__
-from mdp_envs.actions import Actions
-from mdp_envs.internal.access import actions_of, n_observed
 from mdp_envs.internal.scalars import read_count
+from mdp_envs.internal.types import Array, Floats, Integers, Mask, Space
+from mdp_envs.mdp.access import actions_of, n_observed
 from mdp_envs.observations import (
     IndexObservations,
     ListedObservations,
     Observations,
     OneHotObservations,
 )
+from mdp_envs.observations.actions import Actions
 from planners.objective import Objective
 from planners.printing import result_text
 from planners.tabular_policy import TabularPolicy
 
 # The policies and Q-values that results have handed out, by id, for as long as they are in use.
-_TABLES: WeakValueDictionary[int, NDArray[Any]] = WeakValueDictionary()
+_TABLES: WeakValueDictionary[int, Array] = WeakValueDictionary()
 
 
 def is_table_of_a_result(array: Any) -> bool:
@@ -40,9 +41,9 @@ class Iterate:
     Under ``average``, ``values`` is the gain and ``bias`` the bias or its current estimate.
     """
 
-    values: NDArray[np.float64]
-    policy: NDArray[Any]
-    bias: NDArray[np.float64] | None = None
+    values: Floats
+    policy: Array
+    bias: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -76,14 +77,14 @@ class Evaluation:
     mdp: MDP
     objective: Objective
     method: str
-    values: NDArray[np.float64]
-    policy: NDArray[Any]
+    values: Floats
+    policy: Array
     error_bound: float
-    bias: NDArray[np.float64] | None = None
+    bias: Floats | None = None
     iterations: int = 0
     history: tuple[Iterate, ...] = ()
     # Returns ``q``, and which actions tie with the best. It is picklable, as results must be.
-    _action_values: Callable[[], tuple[NDArray[np.float64], NDArray[np.bool_]]] = field()
+    _action_values: Callable[[], tuple[Floats, Mask]] = field()
     # What `predict` is given and what it returns. None stands for indices.
     _observations: Observations | None = None
     _actions: Actions | None = None
@@ -103,7 +104,7 @@ class Evaluation:
         return float(self.mdp.initial[starts] @ self.values[starts])
 
     @property
-    def q(self) -> NDArray[np.float64]:
+    def q(self) -> Floats:
         """``(S, A)`` values of taking an action and then going on, ``-inf`` if it is infeasible.
 
         Under a horizon they are the first step's. Under ``average`` they are
@@ -125,10 +126,10 @@ class Evaluation:
     def predict(
         self,
         observation: Any,
-        state: tuple[NDArray[Any], ...] | None = None,
+        state: tuple[Array, ...] | None = None,
         episode_start: ArrayLike | None = None,
         deterministic: bool = False,
-    ) -> tuple[NDArray[Any], tuple[NDArray[Any], ...] | None]:
+    ) -> tuple[Array, tuple[Array, ...] | None]:
         """Act like a Stable-Baselines3 model: return the actions and the next ``state``.
 
         It takes one observation or a batch, as the problem's environment returns them, and returns
@@ -155,7 +156,7 @@ class Evaluation:
         return result_text(self, TabularPolicy(self.policy))
 
     @cached_property
-    def _q_and_ties(self) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    def _q_and_ties(self) -> tuple[Floats, Mask]:
         return self._action_values()
 
     @cached_property
@@ -177,7 +178,7 @@ class Evaluation:
         firsts = np.unique(np.column_stack([looks, acts]), axis=0, return_index=True)[1]
         return ListedObservations(seen.space, seen, ~np.isin(everywhere, live[firsts]))
 
-    def _observed(self, observation: Any) -> NDArray[Any]:
+    def _observed(self, observation: Any) -> Array:
         """The state of one observation, or those of a batch."""
         seen = self._observations
         if seen is None or isinstance(seen, IndexObservations | OneHotObservations):
@@ -187,7 +188,7 @@ class Evaluation:
         seen, batch = self._distinguished, as_batch(observation, seen.space)
         return seen.states_of(observation) if batch is None else seen.states_of(batch).reshape(())
 
-    def _indexed(self, observation: ArrayLike) -> NDArray[np.int64]:
+    def _indexed(self, observation: ArrayLike) -> Integers:
         states = np.asarray(observation)
         S = self.mdp.n_states
         wide = states.ndim > 0 and states.shape[-1] in (S, n_observed(self.mdp))
@@ -213,19 +214,19 @@ class Solution(Evaluation):
     """
 
     @property
-    def optimal_actions(self) -> NDArray[np.bool_]:
+    def optimal_actions(self) -> Mask:
         """``(S, A)``: the feasible actions that tie with the best, within ``error_bound``."""
         return self._q_and_ties[1]
 
 
-def _lists_observations(given: Any, space: spaces.Space[Any]) -> bool:
+def _lists_observations(given: Any, space: Space) -> bool:
     """Whether ``given`` is a list of tuples or dicts, which a vector environment would stack."""
     if not (isinstance(given, list) and given and isinstance(space, spaces.Tuple | spaces.Dict)):
         return False
     return all(isinstance(x, tuple | Mapping) and as_batch(x, space) is not None for x in given)
 
 
-def as_batch(observation: Any, space: spaces.Space[Any]) -> Any:
+def as_batch(observation: Any, space: Space) -> Any:
     """A batch that holds ``observation`` alone, or None if it is not one observation."""
     if isinstance(space, spaces.Dict) and isinstance(observation, Mapping):
         parts = {key: as_batch(observation.get(key), part) for key, part in space.items()}

@@ -1,17 +1,17 @@
 """A policy as a table: the one form in which the planners pass a policy to each other."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+
+from mdp_envs.internal.types import Array, Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)
 class TabularPolicy:
     """``(S,)`` integer actions or ``(S, A)`` float probabilities, perhaps after a time axis."""
 
-    table: NDArray[Any]
+    table: Array
 
     @property
     def is_stochastic(self) -> bool:
@@ -22,7 +22,7 @@ class TabularPolicy:
         return self.table.ndim == 1 + self.is_stochastic
 
     @property
-    def actions(self) -> NDArray[Any] | None:
+    def actions(self) -> Array | None:
         """The table, if it holds actions."""
         return None if self.is_stochastic else self.table
 
@@ -36,15 +36,13 @@ class TabularPolicy:
             return self
         return TabularPolicy(self.table[:count]) if len(self.table) >= count else None
 
-    def probabilities(self, n_actions: int) -> NDArray[np.float64]:
+    def probabilities(self, n_actions: int) -> Floats:
         """The probability of each action, along the last axis."""
         if self.is_stochastic:
             return self.table
         return (self.table[..., None] == np.arange(n_actions)).astype(np.float64)
 
-    def act(
-        self, states: NDArray[Any], steps: NDArray[Any], rng: np.random.Generator | None = None
-    ) -> NDArray[np.int64]:
+    def act(self, states: Array, steps: Array, rng: np.random.Generator | None = None) -> Integers:
         """An action for each state at its step: drawn with ``rng``, or else the likeliest."""
         if not self.is_stationary and ((steps < 0) | (steps >= len(self.table))).any():
             raise ValueError(

@@ -3,6 +3,7 @@
 import ast
 import doctest
 import pkgutil
+from collections import Counter
 from importlib import import_module, metadata
 from pathlib import Path
 
@@ -77,3 +78,25 @@ def test_the_examples_in_docstrings_run():
 def test_both_packages_have_the_version_of_the_distribution():
     assert f"\nversion: {mdp_envs.__version__}\n" in (ROOT / "CITATION.cff").read_text()
     assert mdp_envs.__version__ == planners.__version__ == metadata.version("mdp-envs")
+
+
+def test_no_module_has_a_leading_underscore_and_no_two_classes_share_a_name():
+    paths = [*ROOT.glob("mdp_envs/**/*.py"), *ROOT.glob("planners/**/*.py")]
+    parts = {part for path in paths for part in path.relative_to(ROOT).parts}
+    assert {part for part in parts if part.startswith("_")} == {"__init__.py", "__main__.py"}
+    classes = Counter(
+        node.name
+        for path in paths
+        for node in ast.parse(path.read_text(encoding="utf-8")).body
+        if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
+    )
+    assert len(classes) > 100 and classes.most_common(1)[0][1] == 1
+
+
+def test_every_warning_is_an_mdp_warning_and_keeps_its_released_class():
+    with pytest.warns(mdp_envs.MDPWarning, match="needs a render mode") as caught:
+        mdp_envs.TabularEnv(mdp_envs.MDP([[[1]]], [0])).render()
+    assert isinstance(caught[0].message, UserWarning)
+    with pytest.warns(mdp_envs.MDPWarning, match="ill-conditioned") as caught:
+        planners.solve(mdp_envs.MDP([[[0, 1]], [[1, 0]]], [1, -1]), gamma=1 - 2**-52)
+    assert isinstance(caught[0].message, RuntimeWarning)

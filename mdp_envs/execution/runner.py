@@ -15,7 +15,7 @@ from mdp_envs.execution.graph.nodes import Graph
 from mdp_envs.execution.graph.operations import Overflow
 from mdp_envs.execution.paths import Round
 from mdp_envs.execution.run import Restart, Run
-from mdp_envs.execution.state.baseline import Baseline
+from mdp_envs.execution.state.baseline import HeapWatch
 from mdp_envs.execution.state.fields import Fields, Role
 from mdp_envs.execution.state.heap import Heap
 from mdp_envs.execution.state.snapshots import Snapshot, Snapshots
@@ -45,7 +45,7 @@ class Runner:
     ) -> None:
         self.patches, self.fields, self.lessons, self.limit = patches, fields, fields.lessons, limit
         self.heap = Heap(root, patches, bypassed)
-        self.baseline = Baseline(self.heap)
+        self.baseline = HeapWatch(self.heap)
         patches.on_exit(self.baseline.restore)
         self.functions = Functions(hooks.copy_of)
         patches.on_exit(self.functions.restore)

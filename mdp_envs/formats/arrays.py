@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from mdp_envs._arguments import canonical
-from mdp_envs.formats._outcomes import require_room
+from mdp_envs.formats.outcomes import require_room
 from mdp_envs.internal.arrays import real_array
 from mdp_envs.internal.keywords import suggest_keywords
+from mdp_envs.internal.types import Integers
 from mdp_envs.mdp import MDP
+from mdp_envs.mdp.arguments import canonical
 
 
 @suggest_keywords
@@ -190,7 +191,7 @@ def _reward_table(r: Any, S: int, A: int) -> Any:
     return table
 
 
-def _indices(given: ArrayLike, argument: str, length: int, size: int | None) -> NDArray[np.int64]:
+def _indices(given: ArrayLike, argument: str, length: int, size: int | None) -> Integers:
     numbers = real_array(given, argument)
     if numbers.shape != (length,):
         raise ValueError(
@@ -206,7 +207,7 @@ def _indices(given: ArrayLike, argument: str, length: int, size: int | None) -> 
     return numbers.astype(np.int64)
 
 
-def _spread(rows: Any, argument: str, pairs: NDArray[np.int64], n_pairs: int) -> Any:
+def _spread(rows: Any, argument: str, pairs: Integers, n_pairs: int) -> Any:
     """``rows``, each at the place of its pair, with empty rows between them."""
     S = rows.shape[1]
     if not sp.issparse(rows) and n_pairs <= 2 * len(pairs):

@@ -8,8 +8,8 @@ import os
 from pathlib import Path
 from typing import Literal
 
-from mdp_envs.formats import _csv, _npz
-from mdp_envs.formats._foreign import refusal
+from mdp_envs.formats import csv, npz
+from mdp_envs.formats.foreign import refusal
 from mdp_envs.internal.csv import TEXT_SUFFIXES
 from mdp_envs.internal.files import atomic_write
 from mdp_envs.internal.keywords import suggest_keywords
@@ -17,8 +17,8 @@ from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.scalars import a_kind
 from mdp_envs.mdp import MDP
 
-_FORMATS = {".csv": _csv, ".npz": _npz}
-_READERS = dict.fromkeys(TEXT_SUFFIXES, _csv) | _FORMATS
+_FORMATS = {".csv": csv, ".npz": npz}
+_READERS = dict.fromkeys(TEXT_SUFFIXES, csv) | _FORMATS
 
 
 @suggest_keywords

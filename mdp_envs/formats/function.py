@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from mdp_envs._arguments import read_initial
-from mdp_envs.formats._outcomes import Outcomes, assemble, read_outcome
+from mdp_envs.formats.outcomes import Outcomes, assemble, read_outcome
 from mdp_envs.internal.keywords import suggest_keywords
 from mdp_envs.internal.messages import Message
 from mdp_envs.internal.names import Names
 from mdp_envs.internal.scalars import read_count
 from mdp_envs.mdp import MDP
+from mdp_envs.mdp.arguments import read_initial
 
 _MAX_STATES = 500_000
 # States that keep growing, such as a history, would fill the memory long before they are many.

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from mdp_envs._arguments import read_initial
-from mdp_envs.formats._outcomes import Outcomes, assemble, read_outcome
+from mdp_envs.formats.outcomes import Outcomes, assemble, read_outcome
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.names import Names
 from mdp_envs.internal.scalars import a_kind
 from mdp_envs.mdp import MDP
+from mdp_envs.mdp.arguments import read_initial
 
 Table = dict[int, dict[int, list[tuple[float, int, float, bool]]]]
 SAY_WHERE = "Say where they start with from_env(env, initial=...)."

@@ -7,9 +7,9 @@ from typing import Any
 import numba
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from mdp_envs.internal.types import Array
+
 Csr = tuple[Array, Array, Array]  # data, columns, row starts
 
 # Kernels that run as plain Python use signed integers: NumPy 1 adds an int to a uint64 as floats.

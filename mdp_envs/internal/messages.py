@@ -13,6 +13,14 @@ _LIBRARIES = {
 }
 
 
+class MDPWarning(UserWarning):
+    """The class of every warning of ``mdp_envs`` and ``planners``, to filter them by."""
+
+
+class MDPRuntimeWarning(MDPWarning, RuntimeWarning):
+    """A warning that a computation fell short, such as a bound that was not proven."""
+
+
 class Message(str):
     """The text of an error or a warning, with the keyword arguments that it writes as ``name=``.
 
@@ -27,7 +35,7 @@ class Message(str):
         return message
 
 
-def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
+def warn_user(message: str, category: type[Warning] = MDPWarning) -> None:
     """Warn at the innermost line of the user's own code, whichever function they called."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back:

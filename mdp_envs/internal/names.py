@@ -9,10 +9,10 @@ from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.pickles import formerly
+from mdp_envs.internal.types import Floats
 
 
 @formerly("mdp_envs._names.Names")
@@ -66,7 +66,7 @@ class Names:
         return (*names, self.end) if self.has_end and self.named else names
 
     @cached_property
-    def coordinates(self) -> NDArray[np.float64]:
+    def coordinates(self) -> Floats:
         """``(size, D)``: the names where they are numbers or tuples of numbers, else the index.
 
         An added end lies one past the other states on every axis.

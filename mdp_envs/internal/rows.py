@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from itertools import compress, repeat
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Positions = NDArray[np.intp]
+from mdp_envs.internal.types import Array, Indices, Integers
+
+Positions = Indices
 
 
-def distinct_rows(columns: Sequence[NDArray[Any]], size: int) -> tuple[Positions, Positions]:
+def distinct_rows(columns: Sequence[Array], size: int) -> tuple[Positions, Positions]:
     """The position of one row of each kind, and the kind of each row.
 
     The columns have 64 bits and ``size`` entries. Floats are equal if their bits are.
@@ -29,8 +30,8 @@ def distinct_rows(columns: Sequence[NDArray[Any]], size: int) -> tuple[Positions
 
 
 def number_rows(
-    known: dict[bytes, int], columns: Sequence[NDArray[Any]], size: int, start: int
-) -> tuple[NDArray[np.int64], Positions, list[bytes]]:
+    known: dict[bytes, int], columns: Sequence[Array], size: int, start: int
+) -> tuple[Integers, Positions, list[bytes]]:
     """The number that ``known`` has for the bytes of each row. New rows get those from ``start``.
 
     Also returns the position of one row with each new number, and its bytes.
@@ -48,13 +49,13 @@ def number_rows(
     return numbers[kinds], first[is_new], new
 
 
-def columns_of(keys: Sequence[bytes], are_floats: Sequence[bool]) -> list[NDArray[Any]]:
+def columns_of(keys: Sequence[bytes], are_floats: Sequence[bool]) -> list[Array]:
     """The columns of the rows that have these bytes."""
     matrix = np.frombuffer(b"".join(keys), np.int64).reshape(len(keys), len(are_floats)).T.copy()
     return [x.view(np.float64) if f else x for x, f in zip(matrix, are_floats, strict=True)]
 
 
-def runs(starts: NDArray[Any], lengths: NDArray[Any]) -> Positions:
+def runs(starts: Array, lengths: Array) -> Positions:
     """The positions from each start on, as many as its length, one run after another."""
     ends = np.cumsum(lengths)
     positions: Positions = np.repeat(starts - ends + lengths, lengths)
@@ -62,7 +63,7 @@ def runs(starts: NDArray[Any], lengths: NDArray[Any]) -> Positions:
     return positions
 
 
-def _digits(column: NDArray[Any]) -> tuple[NDArray[np.int64], int]:
+def _digits(column: Array) -> tuple[Integers, int]:
     """Integers from 0 that are equal where the entries are, and a bound on them."""
     if column.dtype.kind == "f":
         with np.errstate(invalid="ignore"):
@@ -77,7 +78,7 @@ def _digits(column: NDArray[Any]) -> tuple[NDArray[np.int64], int]:
     return _ranks(column, 2**64)
 
 
-def _ranks(key: NDArray[np.int64], bound: int) -> tuple[NDArray[np.int64], int]:
+def _ranks(key: Integers, bound: int) -> tuple[Integers, int]:
     if bound > 4 * len(key) + 4096:
         values, ranks = np.unique(key, return_inverse=True)
         return ranks, len(values)
@@ -89,12 +90,12 @@ def _ranks(key: NDArray[np.int64], bound: int) -> tuple[NDArray[np.int64], int]:
     return table[key], len(values)
 
 
-def rounded(values: NDArray[Any]) -> NDArray[np.uint64]:
+def rounded(values: Array) -> NDArray[np.uint64]:
     """The bits of floats but for the last 10, in which sums in another order may differ."""
     return ((values + 0.0).view(np.uint64) + np.uint64(2**9)) >> np.uint64(10)
 
 
-def hashed_rows(*columns: NDArray[Any]) -> NDArray[np.uint64]:
+def hashed_rows(*columns: Array) -> NDArray[np.uint64]:
     """A 64-bit hash of each row of integers, with the finaliser of SplitMix64."""
     mixed = np.zeros(columns[0].shape, np.uint64)
     for column in columns:

@@ -27,7 +27,7 @@ _BASES = {"Wrapper", "VectorWrapper", "VecEnvWrapper", "Env", "VectorEnv", "VecE
 _STEPS = ("step", "reset", "step_async", "step_wait")
 
 
-class Change(Enum):
+class EffectKind(Enum):
     """What a wrapper changes."""
 
     OBSERVATION = "changes the observations"
@@ -47,14 +47,14 @@ class Effect:
     ----------
     function
         From one observation, reward or action to the one that the wrapper passes on. For
-        `Change.OBSERVATION_SCALE` it takes nothing, and gives for each normalised part of the
-        observation a function of its entries and their positions. For `Change.HISTORY` it wraps
+        `EffectKind.OBSERVATION_SCALE` it takes nothing, and gives for each normalised part of the
+        observation a function of its entries and their positions. For `EffectKind.HISTORY` it wraps
         one copy in a wrapper that does the same.
     batched : bool
         Whether ``function`` takes a batch, with one value per copy.
     """
 
-    change: Change
+    change: EffectKind
     wrapper: Any
     function: Any = None
     batched: bool = False
@@ -114,11 +114,14 @@ def effects_of(wrapper: Any) -> list[Effect]:
         names = {_name(cls) for cls in steppers}
         reader = next((read for kinds, read in _KINDS if names == kinds), None)
         effects = reader(wrapper) if reader and not recorders else None
-        return [Effect(Change.OTHER, wrapper)] if effects is None else effects
+        return [Effect(EffectKind.OTHER, wrapper)] if effects is None else effects
     inner = inner_of(wrapper)
     return [  # a new space with the same values in it
         Effect(change, wrapper, _unchanged)
-        for change, kind in ((Change.OBSERVATION, "observation"), (Change.ACTION, "action"))
+        for change, kind in (
+            (EffectKind.OBSERVATION, "observation"),
+            (EffectKind.ACTION, "action"),
+        )
         if not same_space(space_of(wrapper, kind), space_of(inner, kind))
     ]
 
@@ -131,7 +134,7 @@ def change_made_by(wrapper: Any) -> str | None:
 def keeps_records(wrapper: Any) -> bool:
     """Whether stepping ``wrapper`` may change its attributes, even if its function is pure."""
     recorders, _ = _steppers(wrapper)
-    transforms = Change.OBSERVATION, Change.REWARD, Change.ACTION
+    transforms = EffectKind.OBSERVATION, EffectKind.REWARD, EffectKind.ACTION
     return recorders or any(effect.change not in transforms for effect in effects_of(wrapper))
 
 
@@ -185,11 +188,11 @@ def _steppers(wrapper: Any) -> tuple[bool, list[type]]:
 
 def _observation_wrapper(wrapper: Any) -> list[Effect]:
     if _defined_by(wrapper, "observation") == "gymnasium.NormalizeObservation":
-        return [Effect(Change.OBSERVATION_SCALE, wrapper, partial(_gymnasium_scale, wrapper))]
-    return [Effect(Change.OBSERVATION, wrapper, wrapper.observation)]
+        return [Effect(EffectKind.OBSERVATION_SCALE, wrapper, partial(_gymnasium_scale, wrapper))]
+    return [Effect(EffectKind.OBSERVATION, wrapper, wrapper.observation)]
 
 
-def _vector_wrapper(change: Change, method: str, wrapper: Any) -> list[Effect]:
+def _vector_wrapper(change: EffectKind, method: str, wrapper: Any) -> list[Effect]:
     if _defined_by(wrapper, method).startswith("gymnasium.VectorizeTransform"):
         return [Effect(change, wrapper, wrapper.wrapper.func)]
     return [Effect(change, wrapper, getattr(wrapper, method), batched=True)]
@@ -198,24 +201,24 @@ def _vector_wrapper(change: Change, method: str, wrapper: Any) -> list[Effect]:
 def _vector_normalise(wrapper: Any) -> list[Effect] | None:
     if _defined_by(wrapper, "observations") != "gymnasium.NormalizeObservation":
         return None
-    return [Effect(Change.OBSERVATION_SCALE, wrapper, partial(_gymnasium_scale, wrapper))]
+    return [Effect(EffectKind.OBSERVATION_SCALE, wrapper, partial(_gymnasium_scale, wrapper))]
 
 
 def _vec_normalize(wrapper: Any) -> list[Effect] | None:
     methods = "normalize_obs", "_normalize_obs"
     if any(_defined_by(wrapper, name) != "stable_baselines3.VecNormalize" for name in methods):
         return None
-    observations = Effect(Change.OBSERVATION_SCALE, wrapper, partial(_sb3_scale, wrapper))
-    rewards = Effect(Change.REWARD_SCALE, wrapper)
+    observations = Effect(EffectKind.OBSERVATION_SCALE, wrapper, partial(_sb3_scale, wrapper))
+    rewards = Effect(EffectKind.REWARD_SCALE, wrapper)
     return [observations] * bool(wrapper.norm_obs) + [rewards] * bool(wrapper.norm_reward)
 
 
 def _vec_transpose(wrapper: Any) -> list[Effect]:
-    return [Effect(Change.OBSERVATION, wrapper, wrapper.transpose_observations)]
+    return [Effect(EffectKind.OBSERVATION, wrapper, wrapper.transpose_observations)]
 
 
 def _vec_extract(wrapper: Any) -> list[Effect]:
-    return [Effect(Change.OBSERVATION, wrapper, lambda seen, key=wrapper.key: seen[key])]
+    return [Effect(EffectKind.OBSERVATION, wrapper, lambda seen, key=wrapper.key: seen[key])]
 
 
 def _vec_frame_stack(wrapper: Any) -> list[Effect]:
@@ -223,7 +226,7 @@ def _vec_frame_stack(wrapper: Any) -> list[Effect]:
     each = getattr(stacked, "sub_stacked_observations", {None: stacked})
     axes = {key: 0 if part.channels_first else -1 for key, part in each.items()}
     single = partial(_FrameStack, space=wrapper.observation_space, n=stacked.n_stack, axes=axes)
-    return [Effect(Change.HISTORY, wrapper, single)]
+    return [Effect(EffectKind.HISTORY, wrapper, single)]
 
 
 class _FrameStack(gym.Wrapper[Any, Any, Any, Any]):
@@ -281,15 +284,15 @@ def _gymnasium(*names: str) -> set[str]:
 # The classes that take part in a step, and the function that reads a wrapper with just those.
 _KINDS: list[tuple[set[str], Callable[[Any], list[Effect] | None]]] = [
     (_gymnasium("ObservationWrapper"), _observation_wrapper),
-    (_gymnasium("RewardWrapper"), lambda w: [Effect(Change.REWARD, w, w.reward)]),
-    (_gymnasium("ActionWrapper"), lambda w: [Effect(Change.ACTION, w, w.action)]),
-    (_gymnasium("NormalizeReward"), lambda w: [Effect(Change.REWARD_SCALE, w)]),
-    (_gymnasium("VectorRewardWrapper"), partial(_vector_wrapper, Change.REWARD, "rewards")),
-    (_gymnasium("VectorActionWrapper"), partial(_vector_wrapper, Change.ACTION, "actions")),
+    (_gymnasium("RewardWrapper"), lambda w: [Effect(EffectKind.REWARD, w, w.reward)]),
+    (_gymnasium("ActionWrapper"), lambda w: [Effect(EffectKind.ACTION, w, w.action)]),
+    (_gymnasium("NormalizeReward"), lambda w: [Effect(EffectKind.REWARD_SCALE, w)]),
+    (_gymnasium("VectorRewardWrapper"), partial(_vector_wrapper, EffectKind.REWARD, "rewards")),
+    (_gymnasium("VectorActionWrapper"), partial(_vector_wrapper, EffectKind.ACTION, "actions")),
     *(
         (
             _gymnasium("VectorObservationWrapper", *more),
-            partial(_vector_wrapper, Change.OBSERVATION, "observations"),
+            partial(_vector_wrapper, EffectKind.OBSERVATION, "observations"),
         )
         for more in ((), ("VectorizeTransformObservation",))
     ),

@@ -4,8 +4,8 @@ import numpy as np
 
 from mdp_envs.internal.scalars import read_count
 from mdp_envs.mdp import MDP
-from mdp_envs.models._keywords import read_instance_seed
-from mdp_envs.models._moves import require_room, table
+from mdp_envs.models.keywords import read_instance_seed
+from mdp_envs.models.moves import require_room, table
 
 
 def deep_sea(*, size: int = 10, instance_seed: int = 0) -> MDP:

@@ -4,8 +4,8 @@ import numpy as np
 
 from mdp_envs.internal.scalars import read_count
 from mdp_envs.mdp import MDP
-from mdp_envs.models._keywords import read_probability
-from mdp_envs.models._moves import require_room, table
+from mdp_envs.models.keywords import read_probability
+from mdp_envs.models.moves import require_room, table
 
 
 def gambler(*, goal: int = 100, heads: float = 0.4) -> MDP:

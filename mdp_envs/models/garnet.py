@@ -1,12 +1,12 @@
 """Garnet: a random model, with no structure for a planner to exploit."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs.internal.scalars import read_count
+from mdp_envs.internal.types import Integers
 from mdp_envs.mdp import MDP
-from mdp_envs.models._keywords import read_instance_seed
-from mdp_envs.models._moves import require_room, table
+from mdp_envs.models.keywords import read_instance_seed
+from mdp_envs.models.moves import require_room, table
 
 
 def garnet(
@@ -45,7 +45,7 @@ def garnet(
     return MDP(table(S, A, successors, probabilities), rng.random_sample((S, A)))
 
 
-def _subsets(rng: np.random.RandomState, count: int, n: int, k: int) -> NDArray[np.int64]:
+def _subsets(rng: np.random.RandomState, count: int, n: int, k: int) -> Integers:
     """``count`` uniform subsets of k numbers below n, one per row."""
     if 2 * k > n:
         return np.sort(np.argsort(rng.random_sample((count, n)))[:, :k])

@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 
 from mdp_envs.internal.scalars import read_count
 from mdp_envs.mdp import MDP
-from mdp_envs.models._keywords import read_distribution
-from mdp_envs.models._moves import require_room, table
+from mdp_envs.models.keywords import read_distribution
+from mdp_envs.models.moves import require_room, table
 
 ORDER_COST, UNIT_COST, HOLDING_COST, PRICE = 4, 2, 1, 8
 

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from mdp_envs.internal.arrays import real_array
 from mdp_envs.internal.scalars import read_count
+from mdp_envs.internal.types import Floats
 from mdp_envs.mdp import MDP
-from mdp_envs.models._keywords import read_chain, read_distribution, read_number, read_numbers
-from mdp_envs.models._moves import require_room, table
+from mdp_envs.models.keywords import read_chain, read_distribution, read_number, read_numbers
+from mdp_envs.models.moves import require_room, table
 
 
 def machine_replacement(
@@ -60,7 +61,7 @@ def _read_ageing(wear: Any, n: int) -> sp.csr_array:
     return table(n, 1, np.arange(n)[:, None, None] + steps, probabilities[steps])
 
 
-def _read_maintenance(cost: Any, n: int) -> NDArray[np.float64]:
+def _read_maintenance(cost: Any, n: int) -> Floats:
     if real_array(cost, "maintenance_cost").ndim == 0:
         return read_number(cost, "maintenance_cost") * np.arange(n, dtype=np.float64)
     return read_numbers(cost, "maintenance_cost", "state", n)

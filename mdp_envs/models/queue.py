@@ -5,13 +5,13 @@ from numpy.typing import ArrayLike
 
 from mdp_envs.internal.scalars import read_count
 from mdp_envs.mdp import MDP
-from mdp_envs.models._keywords import (
+from mdp_envs.models.keywords import (
     read_number,
     read_numbers,
     read_probabilities,
     read_probability,
 )
-from mdp_envs.models._moves import require_room, walk
+from mdp_envs.models.moves import require_room, walk
 
 
 def queue(

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from mdp_envs.internal.arrays import read_indices
 from mdp_envs.internal.memory import require_memory
 from mdp_envs.internal.scalars import read_count
+from mdp_envs.internal.types import Array, Floats, Indices, Integers
 from mdp_envs.mdp import MDP
-from mdp_envs.models._keywords import read_numbers, read_probabilities, read_probability
-from mdp_envs.simulator import Step, Successors, read_noise
+from mdp_envs.mdp.simulator import Step, Successors, read_noise
+from mdp_envs.models.keywords import read_numbers, read_probabilities, read_probability
 
 # The queues that each action serves. A queue's number, from 1, is also that of its event.
 _SERVED = ((1, 2), (1, 3), (4, 2), (4, 3))
@@ -61,7 +62,7 @@ class QueueNetworkSimulator:
         """The most jobs that a queue holds."""
         return self._capacity
 
-    def draw_states(self, n: int, rng: np.random.Generator) -> NDArray[np.int64]:
+    def draw_states(self, n: int, rng: np.random.Generator) -> Integers:
         """The first states of ``n`` episodes, which all start empty."""
         return np.zeros((n, 4), dtype=np.int64)
 
@@ -81,7 +82,7 @@ class QueueNetworkSimulator:
         arrival, service = (rates[5], rates[6]), (rates[1], rates[2], rates[3], rates[4])
         return f"QueueNetworkSimulator({self.capacity}, arrival={arrival}, service={service})"
 
-    def _outcome(self, lengths: NDArray[np.int64], events: NDArray[np.intp]) -> Step:
+    def _outcome(self, lengths: Integers, events: Indices) -> Step:
         """The dynamics: an empty queue finishes no job, and a job sent to a full one is lost."""
         changed = lengths + _CHANGES.take(events, axis=0)
         idle = (changed[..., 0] | changed[..., 1] | changed[..., 2] | changed[..., 3]) < 0
@@ -90,7 +91,7 @@ class QueueNetworkSimulator:
         jobs = lengths[..., 0] + lengths[..., 1] + lengths[..., 2] + lengths[..., 3]
         return after, np.zeros(events.shape) - jobs, np.zeros(events.shape, dtype=bool)
 
-    def _read(self, states: ArrayLike, actions: ArrayLike) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    def _read(self, states: ArrayLike, actions: ArrayLike) -> tuple[Array, Indices]:
         lengths = np.asarray(states)
         if lengths.ndim != 2 or lengths.shape[1] != 4:
             raise ValueError(f"states has shape {lengths.shape}. Give (n, 4) queue lengths.")
@@ -155,11 +156,11 @@ def queue_network(
     return MDP(P, r, initial=0, state_names=lengths, action_names=names)
 
 
-def _read_rates(given: Any, keyword: str, each: str, length: int) -> NDArray[np.float64]:
+def _read_rates(given: Any, keyword: str, each: str, length: int) -> Floats:
     return read_probabilities(read_numbers(given, keyword, each, length), keyword, each)
 
 
-def _event_probabilities(arrival: Any, service: Any) -> NDArray[np.float64]:
+def _event_probabilities(arrival: Any, service: Any) -> Floats:
     """``(A, 5)``: the probabilities of each action's events."""
     pair = arrival if np.iterable(arrival) else [read_probability(arrival, "arrival")] * 2
     arriving = _read_rates(pair, "arrival", "of queues 1 and 3", 2)

@@ -5,8 +5,8 @@ import scipy.sparse as sp
 
 from mdp_envs.internal.scalars import read_count
 from mdp_envs.mdp import MDP
-from mdp_envs.models._keywords import read_number
-from mdp_envs.models._moves import require_room, table, walk
+from mdp_envs.models.keywords import read_number
+from mdp_envs.models.moves import require_room, table, walk
 
 LEFT, RIGHT = 0, 1
 _ACTIONS = ("left", "right")

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from mdp_envs.mdp import MDP
-from mdp_envs.models._keywords import read_chain, read_number, read_numbers
+from mdp_envs.models.keywords import read_chain, read_number, read_numbers
 
 _REGIMES = ((0.8, 0.1, 0.1), (0.1, 0.7, 0.2), (0.0, 0.1, 0.9))
 _RETURNS = (8, -9, 2)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mdp_envs.mdp import MDP
-from mdp_envs.models._moves import table
+from mdp_envs.models.moves import table
 
 
 def triangle() -> MDP:

@@ -8,8 +8,8 @@ import numpy as np
 from mdp_envs.formats.toy_text import from_table
 from mdp_envs.internal.keywords import suggest_keywords
 from mdp_envs.internal.pickles import formerly
-from mdp_envs.layout import keep_origin
 from mdp_envs.mdp import MDP
+from mdp_envs.observations.layout import keep_origin
 from mdp_envs.reading.environment import Reader
 
 __all__ = ["from_env"]

@@ -7,11 +7,11 @@ from functools import lru_cache
 from types import FunctionType
 from typing import Any
 
-from mdp_envs.internal.wrappers import Change, effects_of
+from mdp_envs.internal.wrappers import EffectKind, effects_of
 
 Attributes = frozenset[tuple[str, str]]  # each by the qualified name of its class, and its own
 _NEITHER = {"_np_random", "_np_random_seed", "render_mode"}
-_RESCALING = Change.OBSERVATION_SCALE, Change.REWARD_SCALE
+_RESCALING = EffectKind.OBSERVATION_SCALE, EffectKind.REWARD_SCALE
 
 
 def assigned_by_steps(layers: list[Any]) -> Attributes:

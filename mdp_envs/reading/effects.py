@@ -5,18 +5,16 @@ from functools import partial, reduce
 from itertools import groupby
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from mdp_envs.actions import Actions
-from mdp_envs.internal.wrappers import Change, Effect, space_of
+from mdp_envs.internal.types import Indices, Mask
+from mdp_envs.internal.wrappers import Effect, EffectKind, space_of
+from mdp_envs.observations.actions import Actions
 from mdp_envs.reading import transforms
 from mdp_envs.reading.functions import function_of
 from mdp_envs.reading.problem import Problem
 from mdp_envs.reading.purity import Views
 
 
-def among(effects: Sequence[Effect], *changes: Change) -> list[Effect]:
+def among(effects: Sequence[Effect], *changes: EffectKind) -> list[Effect]:
     """The effects that make one of ``changes``."""
     return [effect for effect in effects if effect.change in changes]
 
@@ -25,20 +23,20 @@ def with_raw_rewards(effects: Sequence[Effect]) -> list[Effect]:
     """``effects`` without a normaliser of rewards and the reward wrappers around it."""
     kept, raw = [], True
     for effect in effects:
-        raw &= effect.change is not Change.REWARD_SCALE
-        if raw or effect.change not in (Change.REWARD, Change.REWARD_SCALE):
+        raw &= effect.change is not EffectKind.REWARD_SCALE
+        if raw or effect.change not in (EffectKind.REWARD, EffectKind.REWARD_SCALE):
             kept.append(effect)
     return kept
 
 
 def with_actions(problem: Problem, effects: Sequence[Effect], views: Views) -> Problem:
     """``problem`` after the effects on actions, which are listed from the inside out."""
-    if not (acting := among(effects, Change.ACTION)[::-1]):
+    if not (acting := among(effects, EffectKind.ACTION)[::-1]):
         return problem
     old, new = problem.actions, Actions(space_of(acting[0].wrapper, "action"))
     mdp, actions = transforms.with_actions(problem.mdp, old, new, function_of(acting, views))
 
-    def masks() -> NDArray[np.bool_]:
+    def masks() -> Mask:
         # An action wrapper passes masks on as they are. If they no longer fit, no agent uses them.
         shown = old.split_masks(problem.masks)
         fits = shown.shape[1] == new.split_masks(mdp.feasible[:1]).shape[1]
@@ -55,9 +53,9 @@ def with_observations(
 
     With ``renumber``, ``Discrete`` observations that tell the state become the states' indices.
     """
-    observing = among(effects, Change.OBSERVATION, Change.OBSERVATION_SCALE)
+    observing = among(effects, EffectKind.OBSERVATION, EffectKind.OBSERVATION_SCALE)
     for change, group in groupby(observing, lambda effect: effect.change):
-        if change is Change.OBSERVATION:
+        if change is EffectKind.OBSERVATION:
             run = list(group)
             problem = _observed(problem, run, function_of(run, views))
             if renumber and not problem.observations_normalised:
@@ -79,7 +77,7 @@ def _renumbered(problem: Problem) -> Problem:
         return problem
     mdp, seen = transforms.renumbered(problem.mdp, problem.observations, indices)
 
-    def masks() -> NDArray[np.bool_]:
+    def masks() -> Mask:
         moved = mdp.feasible.copy()
         moved[indices] = problem.masks
         return moved
@@ -88,5 +86,5 @@ def _renumbered(problem: Problem) -> Problem:
     return problem.changed(mdp=mdp, observations=seen, read_masks=masks, locate=locate)
 
 
-def _moved_state(indices: NDArray[np.intp], locate: Any) -> int:
+def _moved_state(indices: Indices, locate: Any) -> int:
     return int(indices[locate()])

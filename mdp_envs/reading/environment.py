@@ -8,20 +8,20 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mdp_envs._tabular import Tabular
-from mdp_envs.actions import Actions
-from mdp_envs.internal.access import n_observed
+from mdp_envs.env.base import Tabular
 from mdp_envs.internal.wrappers import (
-    Change,
     Effect,
+    EffectKind,
     effects_of,
     layers_of,
     same_space,
     time_limit_of,
 )
-from mdp_envs.layout import layout_of, origin_of
 from mdp_envs.mdp import MDP
+from mdp_envs.mdp.access import n_observed
 from mdp_envs.observations import IndexObservations, Observations
+from mdp_envs.observations.actions import Actions
+from mdp_envs.observations.layout import layout_of, origin_of
 from mdp_envs.reading import tables
 from mdp_envs.reading.attributes import assigned_by_steps, settings_watch
 from mdp_envs.reading.effects import among, with_actions, with_observations, with_raw_rewards
@@ -59,7 +59,7 @@ class Reader:
         self._inner, self._masker = self._layers[0], masker_among(self._layers)
         effects = [effect for layer in self._layers[1:] for effect in effects_of(layer)]
         self._effects = with_raw_rewards(effects)
-        self._rewards_normalised = bool(among(effects, Change.REWARD_SCALE))
+        self._rewards_normalised = bool(among(effects, EffectKind.REWARD_SCALE))
 
     def problem(self) -> Problem:
         """The problem that the environment poses."""
@@ -69,7 +69,7 @@ class Reader:
 
     def _read(self) -> Problem:
         why = tables.why_no_table(self._inner, self.initial)
-        for effect in among(self._effects, Change.OTHER):
+        for effect in among(self._effects, EffectKind.OTHER):
             why = why or f"The wrapper {type(effect.wrapper).__name__} {effect.change.value}."
         if why is None:
             try:
@@ -133,8 +133,8 @@ class Reader:
         places = {id(layer): k for k, layer in enumerate(self._layers)}
         top, normalised = self._masker or 0, False
         for effect in self._effects:
-            normalised |= effect.change is Change.OBSERVATION_SCALE
-            if effect.change is Change.OTHER or not (normalised or effect.flattens):
+            normalised |= effect.change is EffectKind.OBSERVATION_SCALE
+            if effect.change is EffectKind.OTHER or not (normalised or effect.flattens):
                 top = max(top, places[id(effect.wrapper)])
         return top + 1
 
@@ -153,9 +153,9 @@ class Reader:
         actions, layout = found.actions, None
         if not any(map(_may_change_actions, inside)):
             actions = Actions(actions.space, actions.names or tables.action_names(self._inner))
-        if not among(inside, Change.OBSERVATION):
+        if not among(inside, EffectKind.OBSERVATION):
             layout = _layout_by_observation(self._inner, found.observations, n_observed(found.mdp))
-        frozen = bool(among(inside, Change.OBSERVATION_SCALE))
+        frozen = bool(among(inside, EffectKind.OBSERVATION_SCALE))
         problem = Problem(
             found.mdp,
             with_layout(found.observations, found.mdp, layout),
@@ -178,7 +178,7 @@ class Reader:
         return inside, self._effects[len(inside) :]
 
     def _reward_function(self, effects: list[Effect], views: Views) -> Any:
-        own = among(effects, Change.REWARD)
+        own = among(effects, EffectKind.REWARD)
         functions = [function_of(own, views)] if own else []
         if self.reward is not None and not self._rewards_normalised:
             functions.append(self.reward)
@@ -199,7 +199,7 @@ def _restacked(layers: list[Any], effects: list[Effect]) -> Any:
         own = [effect for effect in effects if effect.wrapper is layer]
         if effects_of(layer) and not own:
             continue
-        frozen = {"_update_running_mean": False} if among(own, Change.OBSERVATION_SCALE) else {}
+        frozen = {"_update_running_mean": False} if among(own, EffectKind.OBSERVATION_SCALE) else {}
         if frozen or layer.env is not env:
             attributes, layer = vars(layer), object.__new__(type(layer))
             vars(layer).update(attributes, env=env, **frozen)
@@ -219,4 +219,4 @@ def _layout_by_observation(env: Any, seen: Observations, n: int) -> Any:
 
 def _may_change_actions(effect: Effect) -> bool:
     foreign = not type(effect.wrapper).__module__.startswith(("gymnasium.", "mdp_envs."))
-    return effect.change is Change.ACTION or (effect.change is Change.OTHER and foreign)
+    return effect.change is EffectKind.ACTION or (effect.change is EffectKind.OTHER and foreign)

@@ -8,15 +8,15 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 
-from mdp_envs._columns import hashable
 from mdp_envs.internal.wrappers import (
-    Change,
     Effect,
+    EffectKind,
     inner_of,
     is_vectorised,
     keeps_records,
     space_of,
 )
+from mdp_envs.observations.columns import hashable
 from mdp_envs.reading.purity import NotPure, Varies, Views
 from mdp_envs.reading.tables import has_known_code
 from mdp_envs.reading.transforms import composed
@@ -89,9 +89,9 @@ def _may_vary(name: str) -> bool:
 def _for_one_copy(effect: Effect, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """A vector wrapper's function of one value, checked to treat copies alike and apart."""
     wrapper, n = effect.wrapper, effect.wrapper.num_envs
-    if effect.change is Change.REWARD:
+    if effect.change is EffectKind.REWARD:
         given = returned = gym.spaces.Box(-np.inf, np.inf, (), np.float64)
-    elif effect.change is Change.OBSERVATION:
+    elif effect.change is EffectKind.OBSERVATION:
         given, returned = (space_of(env, "observation") for env in (wrapper.env, wrapper))
     else:
         given, returned = (space_of(env, "action") for env in (wrapper, wrapper.env))

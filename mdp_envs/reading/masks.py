@@ -5,16 +5,16 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs.env import TabularEnv
+from mdp_envs.internal.types import Mask
 from mdp_envs.observations import Observations
 from mdp_envs.reading.functions import views_of
 from mdp_envs.reading.problem import Problem
 from mdp_envs.reading.purity import NotPure
 from mdp_envs.reading.tables import state_attribute
 
-Masks = NDArray[np.bool_]
+Masks = Mask
 
 
 def masker_among(layers: list[Any]) -> int | None:

@@ -6,13 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mdp_envs.actions import Actions
-from mdp_envs.internal.access import n_observed
-from mdp_envs.internal.wrappers import Change, Effect, effects_of
+from mdp_envs.internal.types import Mask
+from mdp_envs.internal.wrappers import Effect, EffectKind, effects_of
 from mdp_envs.mdp import MDP
+from mdp_envs.mdp.access import n_observed
 from mdp_envs.observations import IndexObservations, Observations, OneHotObservations
+from mdp_envs.observations.actions import Actions
 from mdp_envs.reading import transforms
 
 
@@ -62,13 +62,13 @@ class Problem:
     varying_attributes: frozenset[tuple[str, str]] = frozenset()
     ends_when_truncated: bool = False
     before_vec_normalize: "Problem | None" = None
-    read_masks: Callable[[], NDArray[np.bool_]] | None = None
+    read_masks: Callable[[], Mask] | None = None
     read_again: Callable[[], "Problem"] | None = None
     locate: Callable[[], int] | None = None
     changed_setting: Callable[[], str | None] | None = None
 
     @cached_property
-    def masks(self) -> NDArray[np.bool_]:
+    def masks(self) -> Mask:
         """``(S, A)``: what ``action_masks()`` tells an agent in each state."""
         if unreadable := vars(self).get("_unreadable"):
             raise ValueError(unreadable)
@@ -99,15 +99,15 @@ class Problem:
     def normalised_by(self, vec_normalize: Any) -> "Problem":
         """This problem under the statistics of a ``VecNormalize``, in place of any that it has."""
         effects = {effect.change: effect for effect in effects_of(vec_normalize)}
-        if Change.OTHER in effects:
+        if EffectKind.OTHER in effects:
             raise ValueError(
                 f"{type(vec_normalize).__name__} normalises in a way of its own, which cannot be "
                 "read. Use VecNormalize."
             )
         raw = self.before_vec_normalize or self
-        scaled = Change.REWARD_SCALE in effects or self.rewards_normalised
+        scaled = EffectKind.REWARD_SCALE in effects or self.rewards_normalised
         problem = raw.changed(rewards_normalised=scaled)
-        scale = effects.get(Change.OBSERVATION_SCALE)
+        scale = effects.get(EffectKind.OBSERVATION_SCALE)
         return problem if scale is None else problem.normalised(scale)
 
     def __repr__(self) -> str:

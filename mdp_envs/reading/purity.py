@@ -30,9 +30,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from mdp_envs.actions import Actions
 from mdp_envs.mdp import MDP
 from mdp_envs.observations import Observations
+from mdp_envs.observations.actions import Actions
 
 _IMMUTABLE = {type(None), bool, int, float, complex, str, bytes, range, slice, type(...)}
 _CONSTANT = (np.number, np.bool_, np.character, np.dtype, MDP, Observations, Actions)

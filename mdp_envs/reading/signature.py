@@ -15,7 +15,7 @@ import gymnasium as gym
 import numpy as np
 
 from mdp_envs.env import TabularEnv
-from mdp_envs.internal.wrappers import Change, effects_of, inner_of, layers_of, time_limit_of
+from mdp_envs.internal.wrappers import EffectKind, effects_of, inner_of, layers_of, time_limit_of
 from mdp_envs.reading.attributes import Attributes
 from mdp_envs.reading.functions import varying_attributes
 from mdp_envs.reading.tables import has_known_code
@@ -39,7 +39,9 @@ def signature_of(idle: Attributes | None, env: Any) -> bytes | None:
     layers = layers_of(env)
     left_out = {id(layer): _immaterial(layer) for layer in layers}
     digest = partial(_digest, (env, time_limit_of(layers)), left_out, idle or frozenset())
-    stepping = [e for layer in layers[1:] for e in effects_of(layer) if e.change is Change.OTHER]
+    stepping = [
+        e for layer in layers[1:] for e in effects_of(layer) if e.change is EffectKind.OTHER
+    ]
     if idle is None or (has_known_code(layers[0]) and not stepping):
         return digest()
     try:
@@ -126,7 +128,7 @@ def _immaterial(layer: Any) -> set[str]:
     if inner_of(layer) is None:
         known = has_known_code(layer)
     else:
-        scales = Change.OBSERVATION_SCALE, Change.REWARD_SCALE
+        scales = EffectKind.OBSERVATION_SCALE, EffectKind.REWARD_SCALE
         known = all(effect.change in scales for effect in effects_of(layer))
         known &= not hasattr(layer, "action_masks")
     if not known:

@@ -6,14 +6,15 @@ from typing import Any
 
 import gymnasium as gym
 
-from mdp_envs._tabular import Tabular
 from mdp_envs.env import TabularEnv
+from mdp_envs.env.base import Tabular
+from mdp_envs.env.vector import TabularVectorEnv
 from mdp_envs.formats.toy_text import SAY_WHERE, from_table
+from mdp_envs.internal.types import Env
 from mdp_envs.internal.wrappers import follows_table, overrides
 from mdp_envs.mdp import MDP
 from mdp_envs.reading.transforms import new_rewards, with_rewards, with_variant_rewards
 from mdp_envs.tabulation.tabulated import TabulatedEnv
-from mdp_envs.vector import TabularVectorEnv
 
 _ACTION_NAMES = {
     "FrozenLakeEnv": ("left", "down", "right", "up"),
@@ -84,7 +85,7 @@ def own_model(
     return from_table(env.P, env, initial, normalize, rewards)
 
 
-def one_copy(env: TabularVectorEnv) -> gym.Env[Any, Any]:
+def one_copy(env: TabularVectorEnv) -> Env:
     """The single environment that each copy in our own vector environment is."""
     single = TabularEnv(
         env.mdp, observation=env._observations, action_space=env._actions, masks=env._masks

@@ -8,24 +8,23 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from gymnasium import spaces
-from numpy.typing import NDArray
 
-from mdp_envs._columns import parts
-from mdp_envs.actions import Actions
-from mdp_envs.internal.access import n_observed, states_of
 from mdp_envs.internal.messages import Message
 from mdp_envs.internal.names import Names
+from mdp_envs.internal.types import Floats, Indices, Mask
 from mdp_envs.internal.wrappers import Effect, is_vectorised, space_of
 from mdp_envs.mdp import MDP
+from mdp_envs.mdp.access import n_observed, states_of
 from mdp_envs.observations import (
     IndexObservations,
     ListedObservations,
     Observations,
     OneHotObservations,
 )
+from mdp_envs.observations.actions import Actions
+from mdp_envs.observations.columns import parts
 
 Function = Callable[[Any], Any]
-Indices = NDArray[np.intp]
 # A Discrete space may have values that no state shows. Each becomes a state, up to these limits.
 _MOST_STATES_PER_STATE, _ALWAYS_RENUMBERED = 10, 100_000
 
@@ -38,7 +37,7 @@ def composed(functions: Sequence[Function]) -> Function:
 
 
 def observed(
-    seen: Observations, effects: Sequence[Effect], function: Function, terminal: NDArray[np.bool_]
+    seen: Observations, effects: Sequence[Effect], function: Function, terminal: Mask
 ) -> Observations:
     """What a run of observation wrappers, which together apply ``function``, make of ``seen``."""
     wrapper = effects[-1].wrapper
@@ -76,7 +75,7 @@ def normalised(seen: Observations, effect: Effect) -> Observations:
     return seen.listed().rescaled(space, rescalings)
 
 
-def new_rewards(rewards: NDArray[np.float64], function: Function) -> NDArray[np.float64]:
+def new_rewards(rewards: Floats, function: Function) -> Floats:
     """``function`` of each reward. It is called once for each distinct value."""
     values, places = np.unique(rewards, return_inverse=True)
     returned = [np.asarray(function(value)) for value in values.tolist()]

@@ -1,24 +1,24 @@
 """The exact model of a finite Gymnasium environment, found by running its own code."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import gymnasium as gym
 
 from mdp_envs.execution.errors import TabulationError
 from mdp_envs.internal.scalars import a_kind, read_count, read_flag
+from mdp_envs.internal.types import Env
 
 __all__ = ["TabulationError", "tabulate"]
 
 
 def tabulate(
-    env: gym.Env[Any, Any] | str,
+    env: Env | str,
     *,
     ignore: Iterable[str] = (),
     max_states: int | None = None,
     max_outcomes: int | None = None,
     progress: bool = False,
-) -> gym.Env[Any, Any]:
+) -> Env:
     """The exact model of an environment, as a `TabularEnv` with the same spaces and law.
 
     ``reset`` and ``step`` are traced, and followed through every random draw from every state that

@@ -12,7 +12,6 @@ from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from mdp_envs.execution.graph.evaluation import Columns, Missing, value_of
 from mdp_envs.execution.graph.nodes import ONLY, Node
@@ -29,6 +28,7 @@ from mdp_envs.execution.paths import (
 from mdp_envs.execution.run import NEGLIGIBLE, TooManyOutcomes
 from mdp_envs.execution.state.snapshots import packing_of
 from mdp_envs.internal.rows import columns_of, distinct_rows, number_rows, runs
+from mdp_envs.internal.types import Array, Floats
 from mdp_envs.tabulation.elimination import absorbed
 
 # How a call ends. The user's code has FAILED with an error, or a loop of it GAVE_UP with one. A
@@ -67,7 +67,7 @@ class Owner(Protocol):
         """`arrive` for many cases."""
 
 
-class Log:
+class Records:
     """Records with a few numbers each, which are added one by one or as columns."""
 
     def __init__(self, **formats: str) -> None:
@@ -96,7 +96,7 @@ class Log:
             records[name] = column
         self._data += records.data
 
-    def since(self, start: int = 0) -> dict[str, NDArray[Any]]:
+    def since(self, start: int = 0) -> dict[str, Array]:
         """A copy of each column."""
         records = np.frombuffer(self._data, self._dtype)[start:]
         return {name: records[name].copy() for name in self._dtype.names or ()}
@@ -133,8 +133,10 @@ class Chain:
     def __init__(self, owner: Owner, limit: int) -> None:
         self._owner, self._limit = owner, limit
         self.parent, self.choice = array("q"), array("q")
-        self.moves = Log(source="i", target="i", probability="d", reward="d")
-        self.exits = Log(source="i", target="i", seen="i", ending="b", probability="d", reward="d")
+        self.moves = Records(source="i", target="i", probability="d", reward="d")
+        self.exits = Records(
+            source="i", target="i", seen="i", ending="b", probability="d", reward="d"
+        )
         self.void: list[int] = []
         self.errors: list[Any] = []
         self.cut = self.loops = self._ended_badly = False
@@ -230,7 +232,7 @@ class Chain:
             self.cut = self._ended_badly = True
         self._next = {}
 
-    def _endings(self, count: int, marks: tuple[int, int, int]) -> NDArray[np.float64]:
+    def _endings(self, count: int, marks: tuple[int, int, int]) -> Floats:
         """The probability of each kind of ending, for the calls whose points begin at a mark."""
         first, n = marks[0], len(self.parent) - marks[0]
         moves, exits = self.moves.since(marks[1]), self.exits.since(marks[2])

@@ -1,10 +1,9 @@
 """Multiplying out a chain of stages: where it ends, from each of some starting points."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
+
+from mdp_envs.internal.types import Array, Mask
 
 _BACKWARD_ROUNDS = 12  # a longer chain is also shortened in its middle
 # A weight of p + i * REWARD_SCALE * p * r carries a reward r. Products of weights then add their
@@ -12,7 +11,7 @@ _BACKWARD_ROUNDS = 12  # a longer chain is also shortened in its middle
 REWARD_SCALE = 2.0**-300
 
 
-def absorbed(inner: sp.csr_array, exits: sp.csr_array, wanted: NDArray[Any]) -> sp.csr_array:
+def absorbed(inner: sp.csr_array, exits: sp.csr_array, wanted: Array) -> sp.csr_array:
     """The rows ``wanted`` of ``inverse(I - inner) @ exits``, for rows that sum to 1.
 
     Points are eliminated from the last to the first. In a circle they are eliminated with no
@@ -47,12 +46,12 @@ def absorbed(inner: sp.csr_array, exits: sp.csr_array, wanted: NDArray[Any]) -> 
     return exits[wanted]
 
 
-def _only(matrix: sp.csr_array, chosen: NDArray[np.bool_]) -> sp.csr_array:
+def _only(matrix: sp.csr_array, chosen: Mask) -> sp.csr_array:
     pointers = np.append(0, np.cumsum(chosen))[matrix.indptr]
     return sp.csr_array((matrix.data[chosen], matrix.indices[chosen], pointers), matrix.shape)
 
 
-def _scaled(matrix: sp.csr_array, factors: NDArray[Any]) -> sp.csr_array:
+def _scaled(matrix: sp.csr_array, factors: Array) -> sp.csr_array:
     each = np.repeat(factors, np.diff(matrix.indptr))
     if each.dtype == bool:
         return _only(matrix, each)

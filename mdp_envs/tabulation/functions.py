@@ -8,7 +8,6 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from mdp_envs._columns import hashable
 from mdp_envs.execution.draws.patches import Patches, patched
 from mdp_envs.execution.errors import TabulationError
 from mdp_envs.execution.graph.operations import Overflow
@@ -19,6 +18,7 @@ from mdp_envs.execution.state.fields import Fields, Role
 from mdp_envs.execution.tracing.dead import Needed
 from mdp_envs.execution.tracing.numbers import plain
 from mdp_envs.execution.tracing.trace import Trace
+from mdp_envs.observations.columns import hashable
 from mdp_envs.tabulation.chain import FAILED, GAVE_UP, TERMINATED, Chain
 from mdp_envs.tabulation.laws import laws_of
 from mdp_envs.tabulation.walk import likely, walk

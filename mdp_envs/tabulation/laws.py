@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 from scipy.sparse.csgraph import breadth_first_order
 
 from mdp_envs.internal.rows import distinct_rows, runs
+from mdp_envs.internal.types import Array, Indices
 from mdp_envs.tabulation.chain import FAILED, Chain
 from mdp_envs.tabulation.elimination import REWARD_SCALE, absorbed
 
@@ -17,26 +17,26 @@ _KIND = "target", "seen", "ending"
 class Laws(NamedTuple):
     """Distinct laws, whose outcomes run from each of the ``cuts`` to the next."""
 
-    cuts: NDArray[Any]
-    target: NDArray[Any]
-    seen: NDArray[Any]
-    ending: NDArray[Any]
-    reward: NDArray[Any]
-    probability: NDArray[Any]
+    cuts: Array
+    target: Array
+    seen: Array
+    ending: Array
+    reward: Array
+    probability: Array
 
-    def only(self, laws: NDArray[Any]) -> "Laws":
+    def only(self, laws: Array) -> "Laws":
         """These laws, in this order."""
         lengths = self.cuts[laws + 1] - self.cuts[laws]
         chosen = runs(self.cuts[laws], lengths)
         return Laws(np.append(0, lengths.cumsum()), *(column[chosen] for column in self[1:]))
 
     @property
-    def owners(self) -> NDArray[np.intp]:
+    def owners(self) -> Indices:
         """The law of each outcome."""
         return np.repeat(np.arange(len(self.cuts) - 1), np.diff(self.cuts))
 
 
-def laws_of(chain: Chain, calls: NDArray[Any], means: bool) -> tuple[NDArray[Any], Laws]:
+def laws_of(chain: Chain, calls: Array, means: bool) -> tuple[Array, Laws]:
     """For the points of some calls, the number of each one's law, and those laws.
 
     With ``means``, outcomes that differ only in their rewards are merged at the mean.
@@ -71,7 +71,7 @@ def laws_of(chain: Chain, calls: NDArray[Any], means: bool) -> tuple[NDArray[Any
     return numbers, laws
 
 
-def _multiplied(n: int, moves: Any, exits: Any, points: NDArray[Any], means: bool) -> Laws:
+def _multiplied(n: int, moves: Any, exits: Any, points: Array, means: bool) -> Laws:
     def weights(log: Any) -> Any:
         return log["probability"] * (1 + 1j * REWARD_SCALE * log["reward"] if means else 1)
 
@@ -93,7 +93,7 @@ def _multiplied(n: int, moves: Any, exits: Any, points: NDArray[Any], means: boo
     return laws
 
 
-def outcomes_per_call(chain: Chain, calls: NDArray[Any]) -> tuple[float, float]:
+def outcomes_per_call(chain: Chain, calls: Array) -> tuple[float, float]:
     """The mean number of outcomes of some calls, with and without regard to the reward."""
     n, moves, exits = len(chain.parent), chain.moves.since(), chain.exits.since()
     graph = sp.csr_array(

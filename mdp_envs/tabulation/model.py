@@ -7,19 +7,19 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from mdp_envs.env import TabularEnv
 from mdp_envs.execution.state.fields import Role
-from mdp_envs.internal.access import mark_order_discovered
 from mdp_envs.internal.names import Names
 from mdp_envs.internal.rows import distinct_rows, runs
+from mdp_envs.internal.types import Integers, Mask, Space
 from mdp_envs.mdp import MDP
+from mdp_envs.mdp.access import mark_order_discovered
 from mdp_envs.observations import IndexObservations, ListedObservations, Observations
 from mdp_envs.tabulation.chain import CONTINUES, TRUNCATED
 from mdp_envs.tabulation.laws import Laws
 from mdp_envs.tabulation.search import Search
-from mdp_envs.tabulation.table import Integers, Table
+from mdp_envs.tabulation.table import Table
 from mdp_envs.tabulation.tabulated import TabulatedEnv, Variants
 from mdp_envs.tabulation.variables import Variables
 
@@ -132,9 +132,7 @@ def _in_order_met(numbers: Integers) -> tuple[list[int], Integers]:
     return numbers[np.sort(first)].tolist(), np.argsort(np.argsort(first))[kinds]
 
 
-def _names(
-    observations: Observations, kinds: Integers, terminal: NDArray[np.bool_]
-) -> list[Hashable] | None:
+def _names(observations: Observations, kinds: Integers, terminal: Mask) -> list[Hashable] | None:
     """Each state's observation, and a count where states share one."""
     space = observations.space
     if _width(space) > _WIDEST_NAME:
@@ -148,7 +146,7 @@ def _names(
     return names if len(set(names)) == len(names) else None
 
 
-def _width(space: gym.Space[Any]) -> int:
+def _width(space: Space) -> int:
     if isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
         return sum(map(_width, space.values() if isinstance(space, gym.spaces.Dict) else space))
     return int(np.prod(space.shape or ())) if space.shape is not None else 1

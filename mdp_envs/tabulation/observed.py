@@ -10,11 +10,9 @@ from copy import deepcopy
 from itertools import islice
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from mdp_envs._columns import subspaces
 from mdp_envs.execution.errors import TabulationError
 from mdp_envs.execution.graph.nodes import Node
 from mdp_envs.execution.state.snapshots import packing_of
@@ -29,6 +27,8 @@ from mdp_envs.execution.tracing.numbers import (
 )
 from mdp_envs.execution.tracing.text import MARK
 from mdp_envs.internal.rows import number_rows
+from mdp_envs.internal.types import Space
+from mdp_envs.observations.columns import subspaces
 
 _WIDE = 512  # bytes; a wider array is known by its digest, and kept compressed
 
@@ -84,7 +84,7 @@ class Observed:
             number = self._numbers[key] = len(self._numbers)
         return number
 
-    def _key_function(self, space: gym.Space[Any]) -> Callable[[Any], Hashable]:
+    def _key_function(self, space: Space) -> Callable[[Any], Hashable]:
         if isinstance(space, spaces.Dict | spaces.Tuple):
             parts = [(name, self._key_function(part)) for name, part in subspaces(space)]
             return lambda value: tuple([key(value[name]) for name, key in parts])

@@ -4,11 +4,9 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from random import Random
-from typing import Any
 
 import gymnasium as gym
 
-from mdp_envs.actions import Actions
 from mdp_envs.execution.draws.patches import patched
 from mdp_envs.execution.errors import APPROXIMATE, TabulationError
 from mdp_envs.execution.graph.operations import Overflow
@@ -16,6 +14,8 @@ from mdp_envs.execution.run import MOST_VALUES, NEVER, Restart, TooManyOutcomes
 from mdp_envs.execution.state.snapshots import Snapshot
 from mdp_envs.internal.messages import Message, warn_user
 from mdp_envs.internal.progress import progress_bar
+from mdp_envs.internal.types import Env
+from mdp_envs.observations.actions import Actions
 from mdp_envs.tabulation.confirmation import Confirmation
 from mdp_envs.tabulation.episodes import check_starts, search_all_episodes
 from mdp_envs.tabulation.forecast import episode
@@ -35,12 +35,12 @@ _MOST_RESTARTS = 2000  # each variable causes at most a few
 
 
 def tabulated(
-    env: gym.Env[Any, Any],
+    env: Env,
     ignore: list[str],
     max_states: int | None,
     max_outcomes: int | None,
     progress: bool,
-) -> gym.Env[Any, Any]:
+) -> Env:
     """`tabulate`, with its arguments read."""
     limit = max_outcomes or MOST_VALUES
     _check_spaces(env, limit)
@@ -73,11 +73,11 @@ def tabulated(
         )
     table, time_limit = finite_table(search, table, max_states)
     check_starts(search, table)
-    found: gym.Env[Any, Any] = environment_of(table, search, env.render_mode)
+    found: Env = environment_of(table, search, env.render_mode)
     return found if time_limit == NEVER else gym.wrappers.TimeLimit(found, time_limit)
 
 
-def _check_spaces(env: gym.Env[Any, Any], max_outcomes: int) -> None:
+def _check_spaces(env: Env, max_outcomes: int) -> None:
     for name in ("observation_space", "action_space"):
         if not isinstance(getattr(env, name, None), gym.Space):
             raise TabulationError(f"{type(env).__name__} has no {name}. Set it in __init__.")

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from mdp_envs.actions import Actions
 from mdp_envs.execution.draws.patches import Patches
 from mdp_envs.execution.errors import TabulationError, at, line_of
 from mdp_envs.execution.graph.nodes import BOOLEANS, ONLY, Node, terms
@@ -21,6 +20,7 @@ from mdp_envs.execution.tracing.arrays import TracedArray, array_of, elements, o
 from mdp_envs.execution.tracing.dead import Dead, Needed
 from mdp_envs.execution.tracing.numbers import cast, is_symbolic, plain
 from mdp_envs.execution.tracing.trace import Trace
+from mdp_envs.observations.actions import Actions
 from mdp_envs.tabulation.chain import CONTINUES, FAILED, GAVE_UP, TERMINATED, TRUNCATED
 from mdp_envs.tabulation.clock import Clocks
 from mdp_envs.tabulation.observed import Observed, Template

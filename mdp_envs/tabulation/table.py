@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mdp_envs.internal.rows import hashed_rows, rounded
+from mdp_envs.internal.types import Array, Floats, Integers, Mask
 from mdp_envs.tabulation.chain import CONTINUES, TRUNCATED
 from mdp_envs.tabulation.laws import Laws
 
-Integers = NDArray[np.int64]
 _MOST_WORK = 10**8  # outcomes compared while merging states, about 10 s; then none are merged
 
 
@@ -32,8 +32,8 @@ class Table:
 
     shown: Integers
     mask: Integers
-    starts: NDArray[np.float64]
-    law: NDArray[Any]
+    starts: Floats
+    law: Array
     laws: Laws
 
     @property
@@ -42,18 +42,18 @@ class Table:
         return len(self.shown)
 
     @property
-    def left(self) -> NDArray[np.bool_]:
+    def left(self) -> Mask:
         """``(S,)``: whether each state has outcomes."""
         return np.asarray((self.law >= 0).any(axis=1))
 
-    def laws_of(self, states: Any) -> tuple[NDArray[Any], Laws]:
+    def laws_of(self, states: Any) -> tuple[Array, Laws]:
         """`law` and `laws` for some states alone."""
         own = self.law[states]
         used, numbers = np.unique(own, return_inverse=True)
         missing = int(len(used) > 0 and used[0] < 0)
         return numbers.reshape(own.shape) - missing, self.laws.only(used[missing:])
 
-    def in_any_outcome(self, holds: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    def in_any_outcome(self, holds: Mask) -> Mask:
         """``(S,)``: whether something ``holds`` for an outcome of each state."""
         counts = np.diff(np.append(0, holds.cumsum())[self.laws.cuts])
         return np.asarray(np.append(counts > 0, False)[self.law].any(axis=1))
@@ -69,7 +69,7 @@ class Table:
         before = of_law[self.laws.owners[going]]
         return bool(((before == -2) | (depth[self.laws.target[going]] == before + 1)).all())
 
-    def signatures(self, labels: NDArray[Any], states: Any) -> NDArray[np.uint64]:
+    def signatures(self, labels: Array, states: Any) -> NDArray[np.uint64]:
         """Hashes of the laws of some states, when states with one label count as one."""
         law, laws = self.laws_of(states)
         onward = np.where(laws.ending == CONTINUES, labels[laws.target].view(np.int64), -1)
@@ -171,6 +171,6 @@ class Table:
         return timed.minimised(np.repeat(np.arange(len(layers)), list(map(len, layers))))
 
 
-def numbered(*columns: NDArray[Any]) -> Integers:
+def numbered(*columns: Array) -> Integers:
     """Numbers from 0 that are equal where all the columns are."""
     return np.unique(hashed_rows(*columns), return_inverse=True)[1].astype(np.int64)

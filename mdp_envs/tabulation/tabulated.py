@@ -7,9 +7,9 @@ from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs.env import TabularEnv
+from mdp_envs.internal.types import Floats, Integers, Mask
 from mdp_envs.mdp import MDP
 from mdp_envs.observations import Observations
 
@@ -28,11 +28,11 @@ class Variants:
         ``seen`` is a position in ``observations``.
     """
 
-    starts: NDArray[np.int64]
-    thresholds: NDArray[np.float64]
-    rewards: NDArray[np.float64]
-    truncated: NDArray[np.bool_]
-    seen: NDArray[np.int64]
+    starts: Integers
+    thresholds: Floats
+    rewards: Floats
+    truncated: Mask
+    seen: Integers
     observations: Observations
 
     def __deepcopy__(self, memo: Any) -> "Variants":

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from mdp_envs.execution.state import decoding
 from mdp_envs.execution.state.fields import Field
 from mdp_envs.internal.rows import columns_of, hashed_rows
+from mdp_envs.internal.types import Array, Floats, Integers
 from mdp_envs.tabulation.states import States
-from mdp_envs.tabulation.table import Integers, numbered
+from mdp_envs.tabulation.table import numbered
 
 _FIRST = 16  # numbers of a variable that are looked at
 
@@ -58,7 +59,7 @@ class Variables:
         kept = [each.labels for each in self.ranked if each.position not in positions]
         return numbered(np.array(self._states.shown), *kept)
 
-    def numbers_in(self, variable: Variable) -> tuple[NDArray[np.float64], int]:
+    def numbers_in(self, variable: Variable) -> tuple[Floats, int]:
         """The distinct values of its first few numbers, and the most numbers that it holds."""
         position = variable.position
         parts: list[Any] = []
@@ -72,7 +73,7 @@ class Variables:
             widths.append(len(own))
         return np.unique(np.concatenate(parts).astype(float)), max(widths)
 
-    def _traced(self) -> Iterator[tuple[Any, list[int], list[NDArray[Any]]]]:
+    def _traced(self) -> Iterator[tuple[Any, list[int], list[Array]]]:
         for shape, own in self._states.by_shape.items():
             if shape.inputs:
                 yield (

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from mdp_envs import MDP
-from mdp_envs.internal.messages import warn_user
+from mdp_envs.internal.messages import MDPRuntimeWarning, warn_user
+from mdp_envs.internal.types import Floats
 from planners.agents.baseline import Baseline
-from planners.agents.gaps.base import Floats, GapDecomposition
+from planners.agents.gaps.base import GapDecomposition
 from planners.agents.mistakes import Mistakes
 from planners.exact.evaluate import evaluate
 from planners.objective import Objective, read_objective
@@ -127,7 +128,7 @@ class Figures:
         There is a warning if the solver's error is too large to tell ties from mistakes.
         """
         if self._decomposition.doubtful:
-            warn_user(self._doubtful, RuntimeWarning)
+            warn_user(self._doubtful, MDPRuntimeWarning)
         return self._decomposition.agreement
 
     @property
@@ -139,7 +140,7 @@ class Figures:
     def mistakes(self) -> Mistakes:
         """Each `Mistake`, worst first. Their losses sum to `gap`, or there is a warning."""
         if self._decomposition.unexplained:
-            warn_user(self._unexplained, RuntimeWarning)
+            warn_user(self._unexplained, MDPRuntimeWarning)
         return self._decomposition.mistakes
 
     @property

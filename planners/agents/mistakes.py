@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import Any, overload
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
+
+from mdp_envs.internal.types import Array
 
 NO_ACTION = -1
 
@@ -41,7 +43,7 @@ class Mistake:
     loss: float
 
 
-def entries(*columns: ArrayLike) -> NDArray[Any]:
+def entries(*columns: ArrayLike) -> Array:
     """A record array of mistakes, from a column or a constant for each field of `Mistake`."""
     return np.rec.fromarrays(np.broadcast_arrays(*columns), dtype=_COLUMNS)
 
@@ -49,11 +51,11 @@ def entries(*columns: ArrayLike) -> NDArray[Any]:
 class Mistakes(Sequence[Mistake]):
     """Mistakes, worst first. They stay in one array, as a large model can have millions."""
 
-    def __init__(self, parts: Iterable[NDArray[Any]] = ()) -> None:
+    def __init__(self, parts: Iterable[Array] = ()) -> None:
         table = np.concatenate([np.empty(0, _COLUMNS), *map(np.asarray, parts)])
         self._table = table[np.argsort(-table["loss"], kind="stable")]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         """A record array with the fields of `Mistake`. An ``action`` of None is -1 there."""
         return np.array(self._table, dtype=dtype)
 

@@ -6,10 +6,11 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
-from mdp_envs.actions import Actions
-from mdp_envs.internal.messages import warn_user
+from mdp_envs.internal.messages import MDPRuntimeWarning, warn_user
 from mdp_envs.internal.scalars import a_kind
+from mdp_envs.internal.types import Env
 from mdp_envs.observations import Observations
+from mdp_envs.observations.actions import Actions
 from planners.agents.baseline import Baseline
 from planners.objective import Objective, read_objective
 from planners.problem import read_problem
@@ -53,7 +54,7 @@ class RegretTracker(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
 
     def __init__(
         self,
-        env: gym.Env[Any, Any],
+        env: Env,
         *,
         gamma: float | None = None,
         horizon: int | None = None,
@@ -85,7 +86,7 @@ class RegretTracker(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             warn_user(
                 f"The regret may be too low in {doubtful:,} states, where the optimal values are "
                 "too imprecise to tell a regret from a tie. Use a horizon or a lower gamma.",
-                RuntimeWarning,
+                MDPRuntimeWarning,
             )
         self._regrets, self._gain_given_up = regrets.by_step(), regrets.gain_given_up
         self._locate, self._observations = problem.locate, problem.observations
@@ -136,7 +137,7 @@ class RegretTracker(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         return {**info, "regret": regret, "cumulative_regret": self.cumulative_regret}
 
 
-def _autoreset_in(env: gym.Env[Any, Any]) -> gym.wrappers.Autoreset | None:
+def _autoreset_in(env: Env) -> gym.wrappers.Autoreset | None:
     while isinstance(env, gym.Wrapper):
         if isinstance(env, gym.wrappers.Autoreset):
             return env

@@ -1,15 +1,14 @@
 """How often a policy visits each state, and how that differs from the optimum's visits."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs import MDP
+from mdp_envs.internal.types import Floats, Mask
 from planners.bellman import graph
 from planners.bellman.backends import operator_of
 from planners.bellman.visits import expected_visits, reached
 from planners.exact.criteria import criterion_for
 from planners.exact.solve import solve
-from planners.linalg.system import Mask
 from planners.objective import Objective, read_discount, read_objective
 from planners.policy import PolicyLike, read_policy
 from planners.problem import ProblemLike, read_problem
@@ -25,7 +24,7 @@ def occupancy(
     horizon: int | None = None,
     average: bool = False,
     objective: Objective | None = None,
-) -> NDArray[np.float64]:
+) -> Floats:
     """``(S,)`` expected discounted visits to each state before the end, from the start.
 
     Terminal states get 0. At ``gamma=1`` so do states in which every action stays for a reward of

@@ -1,5 +1,6 @@
 """Planning by simulation and regression, at a cost that does not depend on the number of states."""
 
+from mdp_envs.internal.pickles import moved_modules
 from planners.approximate import features
 from planners.approximate.fitted_policy import FittedPolicy
 from planners.approximate.policy_iteration import approximate_policy_iteration
@@ -14,3 +15,6 @@ __all__ = [
     "approximate_policy_iteration",
     "features",
 ]
+
+_RENAMED = ("basis", "lookahead", "memo", "policies", "rollouts", "simulator", "table")
+moved_modules(__name__, {f"{__name__}._{name}": name for name in _RENAMED})

@@ -5,7 +5,7 @@ an ``(n, K)`` array.
 """
 
 from mdp_envs.internal.scalars import read_count
-from planners.approximate._basis import OneHot, Polynomial
+from planners.approximate.basis import OneHot, Polynomial
 
 __all__ = ["one_hot", "polynomial"]
 

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from planners.approximate._basis import Basis
-from planners.approximate._lookahead import Lookahead, best_actions, select
-from planners.approximate._policies import Actions, StatePolicy
-from planners.approximate._simulator import States
+from mdp_envs.internal.types import Floats, Mask
+from planners.approximate.basis import Basis
+from planners.approximate.lookahead import Lookahead, best_actions, select
+from planners.approximate.policies import Actions, StatePolicy
+from planners.approximate.simulator import States
 
 
 class FittedPolicy(StatePolicy):
@@ -31,7 +31,7 @@ class FittedPolicy(StatePolicy):
         lookahead: Lookahead,
         basis: Basis,
         states: States,
-        targets: NDArray[np.float64],
+        targets: Floats,
         current: Actions | None = None,
     ) -> None:
         super().__init__(lookahead.simulator)
@@ -41,11 +41,11 @@ class FittedPolicy(StatePolicy):
         self.weights = basis.fit(states, targets)
         self.weights.flags.writeable = False
 
-    def fitted_values(self, states: Any) -> NDArray[np.float64]:
+    def fitted_values(self, states: Any) -> Floats:
         """``features · weights`` for a batch: the fit to the *previous* policy's values."""
         return self._basis.values(self._simulator.read_batch(states, "states"), self.weights)
 
-    def q(self, state: Any) -> NDArray[np.float64]:
+    def q(self, state: Any) -> Floats:
         """``(A,)``: each action's value in one state according to the fit, -inf if infeasible."""
         return self._lookahead.q(self._simulator.read_state(state), self._next_values)[0]
 
@@ -56,5 +56,5 @@ class FittedPolicy(StatePolicy):
         current = None if self._current is None else self._current[states]
         return best_actions(self._lookahead.q(states, self._next_values), current, self._scale)
 
-    def _next_values(self, after: States, continuing: NDArray[np.bool_]) -> NDArray[np.float64]:
+    def _next_values(self, after: States, continuing: Mask) -> Floats:
         return self._basis.values(select(after, continuing), self.weights)

@@ -6,12 +6,12 @@ import numpy as np
 
 from mdp_envs.internal.progress import progress_bar
 from mdp_envs.internal.scalars import read_count
-from planners.approximate._basis import read_features
-from planners.approximate._evaluators import ExactEvaluator, RolloutEvaluator
-from planners.approximate._policies import read_state_policy
-from planners.approximate._rollouts import read_rollouts
-from planners.approximate._table import read_simulator
+from planners.approximate.basis import read_features
+from planners.approximate.evaluators import ExactEvaluator, RolloutEvaluator
+from planners.approximate.policies import read_state_policy
 from planners.approximate.results import ApproximateIterate, ApproximateSolution
+from planners.approximate.rollouts import read_rollouts
+from planners.approximate.table import read_simulator
 from planners.objective import Objective
 from planners.policy import PolicyLike
 from planners.problem import ProblemLike

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
 from mdp_envs import MDP
-from planners.approximate._policies import StatePolicy
+from mdp_envs.internal.types import Array, Floats
+from planners.approximate.policies import StatePolicy
 from planners.objective import Objective
 from planners.printing import aligned
 from planners.problem import Problem
@@ -37,10 +37,10 @@ class ApproximateIterate:
     """
 
     policy: StatePolicy
-    weights: NDArray[np.float64] | None
+    weights: Floats | None
     start_value: float
     standard_error: float
-    values: NDArray[np.float64] | None = None
+    values: Floats | None = None
 
     def __repr__(self) -> str:
         return (
@@ -80,7 +80,7 @@ class ApproximateSolution:
     """
 
     policy: StatePolicy
-    weights: NDArray[np.float64]
+    weights: Floats
     start_value: float
     standard_error: float
     history: tuple[ApproximateIterate, ...]
@@ -95,11 +95,11 @@ class ApproximateSolution:
         """The number of improvements made."""
         return len(self.history) - 1
 
-    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         # So that the result can stand for its policy, as a Solution does.
         return np.asarray(self.policy, dtype=dtype)
 
-    def _policy_for(self, problem: Problem) -> NDArray[Any]:
+    def _policy_for(self, problem: Problem) -> Array:
         return self.policy._policy_for(problem)
 
     def __repr__(self) -> str:

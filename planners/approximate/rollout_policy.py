@@ -5,14 +5,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs.internal.progress import progress_bar
-from planners.approximate._lookahead import Lookahead, best_actions, latin_hypercube, select
-from planners.approximate._policies import Actions, StatePolicy, read_state_policy
-from planners.approximate._rollouts import CommonRandomNumbers, read_rollouts
-from planners.approximate._simulator import States, batches
-from planners.approximate._table import read_simulator
+from mdp_envs.internal.types import Floats, Mask
+from planners.approximate.lookahead import Lookahead, best_actions, latin_hypercube, select
+from planners.approximate.policies import Actions, StatePolicy, read_state_policy
+from planners.approximate.rollouts import CommonRandomNumbers, read_rollouts
+from planners.approximate.simulator import States, batches
+from planners.approximate.table import read_simulator
 from planners.objective import Objective
 from planners.policy import PolicyLike
 from planners.problem import ProblemLike
@@ -80,7 +80,7 @@ class RolloutPolicy(StatePolicy):
         self._progress = progress
         self._decided: dict[bytes, int] = {}
 
-    def q(self, state: Any) -> NDArray[np.float64]:
+    def q(self, state: Any) -> Floats:
         """``(A,)``: estimates of the base policy's action values in a state, -inf if infeasible."""
         return self._q(self._simulator.read_state(state))[0]
 
@@ -98,13 +98,11 @@ class RolloutPolicy(StatePolicy):
     def _decide(self, states: States) -> Actions:
         return best_actions(self._q(states), self._base._decide(states))
 
-    def _q(self, states: States) -> NDArray[np.float64]:
+    def _q(self, states: States) -> Floats:
         with progress_bar(self._progress and len(states) > 1, "Rolling out") as advance:
             return self._lookahead.q(states, partial(self._next_values, advance))
 
-    def _next_values(
-        self, advance: Callable[[], None], after: States, continuing: NDArray[np.bool_]
-    ) -> NDArray[np.float64]:
+    def _next_values(self, advance: Callable[[], None], after: States, continuing: Mask) -> Floats:
         """Roll a j-th sampled next state out in lane j, and a listed one in every lane."""
         reached, n = select(after, continuing), self._common.n_lanes
         if self._lookahead.noise is not None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mdp_envs import MDP
-from mdp_envs.internal.access import dense_transitions, sparse_transitions, stored_transitions
+from mdp_envs.mdp.access import dense_transitions, sparse_transitions, stored_transitions
 from planners.bellman.medium import MediumOperator
 from planners.bellman.numpy_backend import DenseOperator, SparseOperator
 from planners.bellman.operator import BellmanOperator

@@ -7,18 +7,17 @@ for Markov chains, 1993), so there it is its own proof. docs/bounds.md derives t
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.bellman.collapse import has_underflowed
 from planners.bellman.operator import BellmanOperator
 from planners.bellman.supersolutions import by_padding, ceiling, shortfall
 from planners.linalg.high_precision import Budget, DecimalFactors, OverBudget, decimals, precision
 from planners.linalg.ordering import minimum_degree
 from planners.linalg.rounding import EPS, TINY, size_of, up
-from planners.linalg.system import Indices, Mask, System, Vector
+from planners.linalg.system import System
 
 _MOST_DECIMAL_ENTRIES = 3000  # a chain with no more is eliminated before Numba would have loaded
 _MOST_FLOAT_STEPS = 2.0**400  # of a chain: with fewer, underflow adds less than _UNDERFLOW
@@ -28,18 +27,18 @@ _WIDEST = 1500  # states in a separator
 _DIGITS = 40
 _ALIKE = 10  # a bound from above that is within this factor of the one from below is kept
 
-Numbers = NDArray[Any]  # floats, or decimals where floats would overflow
+Numbers = Array  # floats, or decimals where floats would overflow
 Sums = tuple[list[Numbers], float]  # totals of rewards that are not negative, and a relative error
 
 
 def total_reward(
     chain: BellmanOperator,
     ends: Mask,
-    values: Vector,
+    values: Floats,
     goal: float,
     system: System | None = None,
     excess: float = np.inf,
-) -> tuple[Vector, float]:
+) -> tuple[Floats, float]:
     """The total reward until ``ends`` with a proven bound: ``values``, or better ones.
 
     The caller may have the chain's ``system``, and know that it earns at most ``values + excess``.
@@ -74,7 +73,7 @@ def has_no_rewards(operator: BellmanOperator, ends: Mask) -> bool:
 
 def class_gains(
     chain: BellmanOperator, anchors: Mask, transient: Mask
-) -> tuple[Vector, float] | None:
+) -> tuple[Floats, float] | None:
     """The gain of each anchor's recurrent class with a proven bound, if elimination is affordable.
 
     It is the expected reward between two visits to the anchor over the expected time between them.
@@ -98,7 +97,7 @@ def _eliminated(
     ends: Mask,
     read: Callable[[Numbers, Numbers, Numbers], tuple[Numbers, Numbers]],
     anchors: Mask | None = None,
-) -> tuple[Vector, float] | None:
+) -> tuple[Floats, float] | None:
     """``read(total, error, time)`` as floats with a bound. In ``anchors``, they are one step's."""
     if (order := minimum_degree(chain.sparse, ends, _WIDEST)) is None:
         return None
@@ -124,7 +123,7 @@ def _eliminated(
     return found, up(error.max() + EPS * size_of(found) + underflow)
 
 
-def _in_floats(chain: BellmanOperator, order: Indices, rewards: list[Vector]) -> Sums | None:
+def _in_floats(chain: BellmanOperator, order: Indices, rewards: list[Floats]) -> Sums | None:
     if (P := chain.sparse).nnz <= _MOST_DECIMAL_ENTRIES and not has_underflowed(chain):
         return None
     from planners.linalg.factors import Factors
@@ -140,7 +139,7 @@ def _in_floats(chain: BellmanOperator, order: Indices, rewards: list[Vector]) ->
     return totals, EPS * (factors.steps + 8 * factors.entries + 8 * len(order))
 
 
-def _in_decimals(chain: BellmanOperator, order: Indices, rewards: list[Vector]) -> Sums | None:
+def _in_decimals(chain: BellmanOperator, order: Indices, rewards: list[Floats]) -> Sums | None:
     if not has_underflowed(chain):
         with suppress(OverBudget):
             factors = DecimalFactors(chain.sparse, order, Budget())

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from mdp_envs.internal.types import Floats, Indices, Mask
 from planners.bellman.operator import BellmanOperator
 from planners.linalg.rounding import TINY
-from planners.linalg.system import Indices, Mask, Vector
 
 
 class Collapsed(NamedTuple):
@@ -36,7 +36,7 @@ def nodes_of(labels: Indices) -> Indices:
 
 
 def collapse(
-    operator: BellmanOperator, components: Indices, inside: Mask, stop_rewards: Vector
+    operator: BellmanOperator, components: Indices, inside: Mask, stop_rewards: Floats
 ) -> Collapsed:
     """Make each end component a node, at which a policy may stop for its ``stop_rewards``.
 
@@ -83,10 +83,10 @@ def merge(operator: BellmanOperator, ends: Mask, node: Indices) -> Collapsed | N
 
 def _assembled(
     source: BellmanOperator,
-    moves: tuple[Vector, Indices, Indices],
+    moves: tuple[Floats, Indices, Indices],
     owner: Indices,
-    r: Vector,
-    reward_error: Vector | None,
+    r: Floats,
+    reward_error: Floats | None,
 ) -> tuple[BellmanOperator, Indices]:
     """The operator of these rows, sorted by their ``owner``, and that order."""
     (data, columns, bounds), index = moves, source.sparse.indices.dtype

@@ -2,15 +2,16 @@
 
 import numpy as np
 
+from mdp_envs.internal.types import Floats
 from planners.bellman.operator import BellmanOperator
 from planners.linalg.rounding import EPS, size_of
-from planners.linalg.system import System, Vector
+from planners.linalg.system import System
 
 _STEP_ACCURACY = 1e-6
 _MOST_STEPS = 8
 
 
-def chain_values(chain: BellmanOperator, system: System) -> Vector:
+def chain_values(chain: BellmanOperator, system: System) -> Floats:
     """Solve ``v = r + gamma P v``, and then solve again for what the residual says is missing."""
     values = system.solve(chain.r, _STEP_ACCURACY)
     last, last_residual = size_of(values), size_of(chain.r)
@@ -28,7 +29,7 @@ def chain_values(chain: BellmanOperator, system: System) -> Vector:
     return values
 
 
-def noise_in(values: Vector, system: System) -> float:
+def noise_in(values: Floats, system: System) -> float:
     """Differences that mean nothing in ``chain_values``' result, beyond each value's own rounding.
 
     An iterative method is only accurate relative to the largest value.

@@ -4,17 +4,17 @@ from functools import cached_property
 
 import numpy as np
 
+from mdp_envs.internal.types import Floats, Indices, Mask
 from planners.bellman import chain_bounds, graph, high_precision, supersolutions
 from planners.bellman.collapse import collapse
 from planners.bellman.operator import BellmanOperator
 from planners.linalg.digraph import recurrent_classes
 from planners.linalg.rounding import EPS, TINY, up
-from planners.linalg.system import Indices, Mask, Vector
 
 
 def chain_gain(
-    chain: BellmanOperator, gain: Vector, bias: Vector, goal: float
-) -> tuple[Vector, float]:
+    chain: BellmanOperator, gain: Floats, bias: Floats, goal: float
+) -> tuple[Floats, float]:
     """A chain's gain with a proven bound: ``gain``, or a better one if that misses ``goal``."""
     earned, error = chain.advantages(np.where(np.isfinite(bias), bias, 0))
     off = np.abs(earned - gain) + error
@@ -39,8 +39,8 @@ def chain_gain(
 
 
 def _with_transient_states(
-    chain: BellmanOperator, recurrent: Mask, gain: Vector, goal: float
-) -> tuple[Vector, float]:
+    chain: BellmanOperator, recurrent: Mask, gain: Floats, goal: float
+) -> tuple[Floats, float]:
     """A transient state's gain is a mean of the classes' gains, which is a total reward."""
     low, high = gain[recurrent].min(), gain[recurrent].max()
     gain = np.clip(np.nan_to_num(gain), low, high)
@@ -65,11 +65,11 @@ class OptimalGain:
         slack = 0 if operator.reward_error is None else operator.reward_error
         self._ceilings = [operator.r + slack]  # those of h = 0
 
-    def add(self, ceilings: Vector) -> None:
+    def add(self, ceilings: Floats) -> None:
         """Take note of an upper bound on each row's ``r + P h - h``, for one h."""
         self._ceilings.append(np.where(np.isnan(ceilings), np.inf, ceilings))
 
-    def excess(self, gain: Vector, goal: float) -> float:
+    def excess(self, gain: Floats, goal: float) -> float:
         """Proven: no policy's gain exceeds ``gain`` by more than this."""
         overall = up(np.nextafter(min(map(np.max, self._ceilings)), np.inf) - gain.min())
         if overall <= goal:
@@ -95,7 +95,7 @@ class OptimalGain:
     def _components(self) -> tuple[Indices, Mask]:
         return graph.end_components(self._operator, np.ones(len(self._operator.r), dtype=bool))
 
-    def _tops(self) -> Vector:
+    def _tops(self) -> Floats:
         """For each end component, a bound on the gain of any policy that stays in it."""
         components, inside = self._components
         tops = np.full((len(self._ceilings), components.max() + 1), -np.inf)

@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
+from mdp_envs.internal.types import Indices, Mask
 from planners.bellman.backends import loop
 from planners.bellman.operator import BellmanOperator
 from planners.linalg.digraph import distances, numbered, reachable, strong_components
 from planners.linalg.digraph import recurrent_classes as recurrent_classes
-from planners.linalg.system import Indices, Mask
 
 
 def state_graph(operator: BellmanOperator, allowed: Mask | None = None) -> sp.csr_array:

@@ -14,6 +14,7 @@ from itertools import count
 
 import numpy as np
 
+from mdp_envs.internal.types import Floats, Indices, Mask
 from planners.bellman.collapse import has_underflowed
 from planners.bellman.graph import state_graph
 from planners.bellman.operator import BellmanOperator
@@ -27,7 +28,6 @@ from planners.linalg.high_precision import (
 )
 from planners.linalg.ordering import minimum_degree
 from planners.linalg.rounding import size_of
-from planners.linalg.system import Indices, Mask, Vector
 
 _FEWEST_DIGITS = 60
 _MOST_TRIES = 4  # of one policy: with too few digits, its margin and its values raise each other
@@ -36,14 +36,14 @@ _MOST_ENTRIES, _WIDEST = 150_000, 70  # a larger model would use up the budget i
 
 def upper_values(
     operator: BellmanOperator, ends: Mask, policy: Indices, size: float = 0.0
-) -> Iterator[tuple[Vector, Indices]]:
+) -> Iterator[tuple[Floats, Indices]]:
     """Ever closer upper bounds on the total reward, each with a proper policy that is near it."""
     return _sharpened(operator, ends, policy, size, discounted=False)
 
 
 def upper_gains(
     operator: BellmanOperator, policy: Indices, size: float
-) -> Iterator[tuple[Vector, Indices]]:
+) -> Iterator[tuple[Floats, Indices]]:
     """Ever closer upper bounds on ``r + P h - h`` in each state for some h, each with a policy.
 
     h is the optimal values under a discount that tends to 1 as the digits grow.
@@ -55,7 +55,7 @@ def upper_gains(
 
 def _sharpened(
     operator: BellmanOperator, ends: Mask, policy: Indices, size: float, discounted: bool
-) -> Iterator[tuple[Vector, Indices]]:
+) -> Iterator[tuple[Floats, Indices]]:
     if operator.sparse.nnz > _MOST_ENTRIES or has_underflowed(operator):
         return
     if (order := minimum_degree(state_graph(operator), ends, _WIDEST)) is None:

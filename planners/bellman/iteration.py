@@ -1,11 +1,11 @@
 """The loop of policy iteration (Howard, Dynamic Programming and Markov Processes, 1960)."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from numpy.typing import NDArray
+from mdp_envs.internal.types import Array
 
-Policy = NDArray[Any]
+Policy = Array
 Evaluated = TypeVar("Evaluated")
 
 

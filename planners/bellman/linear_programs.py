@@ -3,14 +3,14 @@
 import numpy as np
 import scipy.sparse as sp
 
+from mdp_envs.internal.types import Floats, Mask
 from planners.bellman.operator import BellmanOperator
 from planners.errors import ConvergenceError
 from planners.linalg.interrupts import interruptible
 from planners.linalg.rounding import TINY, size_of
-from planners.linalg.system import Mask, Vector
 
 
-def least_values(operator: BellmanOperator, ends: Mask | None = None) -> tuple[Vector, int]:
+def least_values(operator: BellmanOperator, ends: Mask | None = None) -> tuple[Floats, int]:
     """The least values with ``v >= r + gamma P v`` that are 0 in ``ends``, and the iterations."""
     free = np.ones(operator.n_states, dtype=bool) if ends is None else ~ends
     rows, values, iterations = free[operator.owner], np.zeros(len(free)), 0
@@ -20,7 +20,7 @@ def least_values(operator: BellmanOperator, ends: Mask | None = None) -> tuple[V
     return values, iterations
 
 
-def least_gains(operator: BellmanOperator) -> tuple[Vector, int]:
+def least_gains(operator: BellmanOperator) -> tuple[Floats, int]:
     """The least gains with ``g >= P g`` and ``g + h >= r + P h`` for some h, and the iterations."""
     slack = _slack(operator)
     both = sp.block_array([[slack, None], [_own_state(operator), slack]], format="csr")
@@ -40,7 +40,7 @@ def _slack(operator: BellmanOperator) -> sp.csr_array:
     return sp.csr_array(sp.diags_array(1 - operator.gamma + moves.sum(axis=1)) @ own - moves)
 
 
-def _least(matrix: sp.csr_array, floors: Vector, n_counted: int) -> tuple[Vector, int]:
+def _least(matrix: sp.csr_array, floors: Floats, n_counted: int) -> tuple[Floats, int]:
     """Minimise the sum of the first ``n_counted`` entries of x, given ``matrix x >= floors``."""
     from scipy.optimize import linprog
 

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from mdp_envs.internal.types import Floats, Mask
 from planners.bellman import graph, mixing
 from planners.bellman.evaluation import chain_values
 from planners.bellman.operator import BellmanOperator
-from planners.linalg.system import Mask, Vector
 
 _NEARLY_ONE = 1 - 1e-9  # a discount under which visits go mostly where they do in the long run
 _SELDOM = 1e3  # an anchor is replaced by a state that is visited this many times as often
 _MOST_ANCHORS = 8
 
 
-def gain_and_bias(chain: BellmanOperator, *, direct: bool = False) -> tuple[Vector, Vector]:
+def gain_and_bias(chain: BellmanOperator, *, direct: bool = False) -> tuple[Floats, Floats]:
     """The gain of each state, and the bias whose long-run mean is 0 in each recurrent class."""
     found = None if direct else mixing.gain_and_bias(chain)
     return found or LongRun(chain, direct=direct).gain_and_bias()
@@ -44,7 +44,7 @@ class LongRun:
             self._anchors = anchors
         self._stationary = visits / np.bincount(self._classes, visits)[self._classes]
 
-    def gain_and_bias(self) -> tuple[Vector, Vector]:
+    def gain_and_bias(self) -> tuple[Floats, Floats]:
         chain = self._chain
         gain = self.mean(chain.r)
         bias = chain_values(chain.with_rewards(chain.r - gain), self._system)
@@ -55,7 +55,7 @@ class LongRun:
             bias = bias + self._system.solve(earned - gain, 1e-6)
         return gain, bias - self.mean(bias)
 
-    def mean(self, quantity: Vector) -> Vector:
+    def mean(self, quantity: Floats) -> Floats:
         """The long-run mean of a quantity of the state, from each start."""
         means = np.bincount(self._classes, self._stationary * quantity[self._recurrent])
         if means.min() == means.max():
@@ -66,7 +66,7 @@ class LongRun:
         passing = chain_values(self._chain.with_rewards(entering), self._system)
         return np.where(self._recurrent, settled, passing)
 
-    def shares(self, initial: Vector) -> Vector:
+    def shares(self, initial: Floats) -> Floats:
         """The long-run share of time in each state, from a start distribution."""
         arrivals = initial
         if self._classes.max() > 0:
@@ -79,14 +79,14 @@ class LongRun:
         )
         return shares
 
-    def _discounted_visits(self, direct: bool) -> Vector:
+    def _discounted_visits(self, direct: bool) -> Floats:
         if self._classes.max() + 1 == len(self._classes):
             return np.ones(len(self._classes))
         starts = self._recurrent.astype(np.float64)
         system = replace(self._chain, gamma=_NEARLY_ONE).system(~self._recurrent, direct=direct)
         return system.solve(starts, 1e-2, transposed=True)[self._recurrent]
 
-    def _busiest(self, visits: Vector) -> Mask:
+    def _busiest(self, visits: Floats) -> Mask:
         """The most visited state of each class. A seldom visited anchor would lose digits."""
         most = np.full(self._classes.max() + 1, -np.inf)
         np.maximum.at(most, self._classes, visits)

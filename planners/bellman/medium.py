@@ -4,12 +4,12 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.bellman.numpy_backend import SparseOperator
-from planners.bellman.operator import BellmanOperator, Improvement
+from planners.bellman.operator import BellmanOperator, GreedyStep
 from planners.linalg.rounding import TINY, size_of
-from planners.linalg.system import Indices, Mask, System, Vector
+from planners.linalg.system import System
 from planners.linalg.uncompiled import UncompiledSystem
 
 _FEW_ACTIONS = 16
@@ -19,41 +19,41 @@ _BACKUPS = 12  # they take about as long as the rest of a round, on grids of 10,
 class MediumOperator(SparseOperator):
     """Backups and rough solves run on SciPy. Any other solve goes to the compiled operator."""
 
-    def choose(self, values: Vector, after: Improvement | None = None) -> Improvement:
+    def choose(self, values: Floats, after: GreedyStep | None = None) -> GreedyStep:
         if not self._width:
             return self.improve(values)
         q = self.q(values) if values.any() else self.r
         policy = q.reshape(len(values), -1).argmax(1)
         advantage, unproven = q[self.rows(policy)] - values, np.zeros(len(values), dtype=bool)
-        return Improvement(policy, advantage, size_of(advantage), 0.0, values, unproven)
+        return GreedyStep(policy, advantage, size_of(advantage), 0.0, values, unproven)
 
     def improve(
         self,
-        values: Vector,
+        values: Floats,
         current: Indices | None = None,
         slack: float = 0.0,
         *,
-        after: Improvement | None = None,
-    ) -> Improvement:
+        after: GreedyStep | None = None,
+    ) -> GreedyStep:
         if after is None or current is not None or slack or self.reward_error is not None:
             return super().improve(values, current, slack)
         best = self.best(q := self.q(values))
         margin = 4 * self.rounding * (np.abs(best) + 3 * size_of(values)) + 4 * TINY
         return self._improve_among(~(q < (best - margin)[self.owner]), values)
 
-    def best(self, scores: NDArray[Any]) -> NDArray[Any]:
+    def best(self, scores: Array) -> Array:
         if not 1 < (width := self._width) <= _FEW_ACTIONS:
             return super().best(scores)
         return reduce(np.maximum, scores.reshape(-1, width).T)  # NumPy reduces short rows slowly
 
-    def greedy(self, values: Vector) -> tuple[Vector, Indices]:
+    def greedy(self, values: Floats) -> tuple[Floats, Indices]:
         if not self._width:
             return super().greedy(values)
         best = self.best(q := self.q(values))
         least = best - self.rounding * np.abs(best)
         return best, (q.reshape(len(best), -1) >= least[:, None]).argmax(1)
 
-    def relax(self, values: Vector) -> Vector:
+    def relax(self, values: Floats) -> Floats:
         """Plain backups, as Gauss–Seidel sweeps cannot be vectorised."""
         for _ in range(_BACKUPS):
             values = self.backup(values)

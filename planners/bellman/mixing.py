@@ -10,9 +10,9 @@ from collections import deque
 import numpy as np
 import scipy.sparse as sp
 
+from mdp_envs.internal.types import Floats
 from planners.bellman.operator import BellmanOperator
 from planners.linalg.rounding import EPS
-from planners.linalg.system import Vector
 
 # Tuned on Garnets with 2 to 10 successors, against the queues and grids of the benchmark.
 _FEWEST_STATES = 150  # a smaller chain is factorised sooner
@@ -22,8 +22,8 @@ _SLOWEST = 12, 0.55  # the same, where a linear solver is costly
 
 
 def discounted_sum(
-    chain: BellmanOperator, b: Vector, accuracy: float, patience: float
-) -> Vector | None:
+    chain: BellmanOperator, b: Floats, accuracy: float, patience: float
+) -> Floats | None:
     """``sum (gamma P)^k b``, up to a residual of ``accuracy * span(b)``. None if mixing is slow.
 
     After ``patience`` products a rough sum will do.
@@ -36,7 +36,7 @@ def discounted_sum(
     return total
 
 
-def gain_and_bias(chain: BellmanOperator) -> tuple[Vector, Vector] | None:
+def gain_and_bias(chain: BellmanOperator) -> tuple[Floats, Floats] | None:
     """``lim P^k r`` and ``sum (P^k r - gain)``, to rounding. None if mixing is slow."""
     series = _series(chain, chain.r, EPS / 4)
     if series is None:
@@ -47,8 +47,8 @@ def gain_and_bias(chain: BellmanOperator) -> tuple[Vector, Vector] | None:
 
 
 def _series(
-    chain: BellmanOperator, b: Vector, accuracy: float, patience: float = np.inf
-) -> tuple[Vector, list[float]] | None:
+    chain: BellmanOperator, b: Floats, accuracy: float, patience: float = np.inf
+) -> tuple[Floats, list[float]] | None:
     """Take a constant out of each term. Return the sum of what is left, and the constants."""
     if chain.n_states < _FEWEST_STATES:
         return None

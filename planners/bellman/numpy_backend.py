@@ -5,15 +5,15 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from mdp_envs.internal.threads import by_blocks
+from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.bellman import small
-from planners.bellman.operator import BackwardPass, BellmanOperator, Improvement, WarmStart
+from planners.bellman.operator import BackwardPass, BellmanOperator, GreedyStep, WarmStart
 from planners.linalg.lu import DenseLU, SparseLU
 from planners.linalg.rounding import EPS, size_of
-from planners.linalg.system import Indices, Mask, System, Vector
+from planners.linalg.system import System
 
 _MOST_DIFFERENCES = 2**20  # a larger table is multiplied by BLAS, with no temporary of its size
 _DENSE_LU_STATES = 150  # up to here LAPACK beats SuperLU's set-up cost, on the bundled models
@@ -32,7 +32,7 @@ class DenseOperator(BellmanOperator):
     def _lengths(self) -> int:
         return self.n_states
 
-    def expect(self, values: Vector) -> Vector:
+    def expect(self, values: Floats) -> Floats:
         if self.P.size <= _MOST_DIFFERENCES:
             return self.P @ values
         out, values = np.empty(len(self.r)), np.asarray(values, np.float64)
@@ -46,7 +46,7 @@ class DenseOperator(BellmanOperator):
         by_blocks(lambda part: self.P.take(rows[part], 0, out[part], "clip"), out.shape)
         return out
 
-    def _drift(self, values: Vector) -> tuple[Vector, Any]:
+    def _drift(self, values: Floats) -> tuple[Floats, Any]:
         if self.P.size <= _MOST_DIFFERENCES and self._width > 1:
             P = self.P.reshape(len(values), self._width, -1)
             changes = (values - values[:, None])[:, :, None]
@@ -63,13 +63,13 @@ class DenseOperator(BellmanOperator):
     def system(self, absorbing: Mask | None = None, *, direct: bool = False) -> System:
         return DenseLU(self.P, self.gamma, absorbing)
 
-    def sweep(self, values: Vector) -> Vector:
+    def sweep(self, values: Floats) -> Floats:
         if not self.is_chain:
             return super().sweep(values)
         below, rest = self._triangles
         return lapack.dtrtrs(below, self.r + rest @ values, lower=True, unitdiag=True)[0]
 
-    def choose(self, values: Vector, after: Improvement | None = None) -> Improvement:
+    def choose(self, values: Floats, after: GreedyStep | None = None) -> GreedyStep:
         """On a large table, only the rows that the last full pass has not ruled out are summed."""
         if self.P.size <= _MOST_DIFFERENCES or self.is_chain:
             return self.improve(values)
@@ -96,7 +96,7 @@ class DenseOperator(BellmanOperator):
         provable = self._width > 1 and self.reward_error is None and not self.transition_error
         return start if provable else WarmStart(start.values, start.rounds)
 
-    def backward_pass(self, values: Vector, policy: NDArray[Any]) -> BackwardPass:
+    def backward_pass(self, values: Floats, policy: Array) -> BackwardPass:
         """As ``greedy`` at each step, but with the actions of many steps chosen in one call."""
         P, r, gamma, firsts = self.P, self.r, self.gamma, self.starts[:-1]
         if not self._width or 2 * len(r) > _BATCH:
@@ -121,7 +121,7 @@ class DenseOperator(BellmanOperator):
         return super().with_transitions(P.toarray(), **changes)
 
     @cached_property
-    def _triangles(self) -> tuple[Vector, Vector]:
+    def _triangles(self) -> tuple[Floats, Floats]:
         return np.asfortranarray(-self.gamma * np.tril(self.P, -1)), self.gamma * np.triu(self.P)
 
 
@@ -136,7 +136,7 @@ class SparseOperator(BellmanOperator):
     def _lengths(self) -> Indices:
         return np.diff(self.P.indptr)
 
-    def _drift(self, values: Vector) -> tuple[Vector, Any]:
+    def _drift(self, values: Floats) -> tuple[Floats, Any]:
         terms = self.P.data * (values[self.P.indices] - values[self.owner].repeat(self._lengths))
         firsts = self.P.indptr[:-1]
         return np.add.reduceat(terms, firsts), np.add.reduceat(np.abs(terms), firsts)
@@ -149,7 +149,7 @@ class SparseOperator(BellmanOperator):
             return self._dense_chain.system(absorbing)
         return SparseLU(self.P, self.gamma, absorbing, careful)
 
-    def sweep(self, values: Vector) -> Vector:
+    def sweep(self, values: Floats) -> Floats:
         return self._dense_chain.sweep(values) if self.is_chain else super().sweep(values)
 
     @cached_property

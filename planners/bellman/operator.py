@@ -7,20 +7,20 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
+from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.linalg.rounding import EPS, SMALLEST, TINY, largest, relative_error, size_of
-from planners.linalg.system import Indices, Mask, System, Vector
+from planners.linalg.system import System
 
 
-class Improvement(NamedTuple):
+class GreedyStep(NamedTuple):
     """A greedy policy for some values v, and what one pass over the rows proves about v."""
 
     policy: Indices
-    advantage: Vector  # T_policy v - v
+    advantage: Floats  # T_policy v - v
     residual: float  # proven: -residual <= T_policy v - v <= T v - v <= residual
     noise: float  # the part of ``residual`` that is rounding
-    values: Vector  # v
+    values: Floats  # v
     clear: Mask | None = None  # only from ``choose``: the actions that are proven to be the best
     elimination: Any = None  # what the back end keeps, to skip actions the next time
 
@@ -28,17 +28,17 @@ class Improvement(NamedTuple):
 class WarmStart(NamedTuple):
     """Values to start a discounted search from, found by evaluating ``rounds`` policies."""
 
-    values: Vector
+    values: Floats
     rounds: int = 0
-    policy: Indices | None = None  # if it is given, ``residual`` is proven as in an `Improvement`
+    policy: Indices | None = None  # if it is given, ``residual`` is proven as in an `GreedyStep`
     residual: float = np.inf
 
 
 class BackwardPass(NamedTuple):
     """The values of the first two steps, and the largest magnitude at each step, last first."""
 
-    values: Vector
-    ahead: Vector
+    values: Floats
+    ahead: Floats
     sizes: list[float]
 
 
@@ -55,11 +55,11 @@ class BellmanOperator(ABC):
     """
 
     P: Any  # (rows, states), never written to
-    r: Vector
+    r: Floats
     starts: Indices
     gamma: float
     transition_error: float = 0.0
-    reward_error: Vector | None = None
+    reward_error: Floats | None = None
 
     @property
     def n_states(self) -> int:
@@ -92,7 +92,7 @@ class BellmanOperator(ABC):
         """An upper bound on the entries in a row: one number for all rows, or one per row."""
 
     @abstractmethod
-    def _drift(self, values: Vector) -> tuple[Vector, Any]:
+    def _drift(self, values: Floats) -> tuple[Floats, Any]:
         """Each row's expected change of value, and the size of the terms in that sum."""
 
     @abstractmethod
@@ -113,25 +113,25 @@ class BellmanOperator(ABC):
 
     # Backups
 
-    def expect(self, values: Vector) -> Vector:
+    def expect(self, values: Floats) -> Floats:
         """``P v``: the expected next value of each row."""
         return self.P @ values
 
-    def q(self, values: Vector) -> Vector:
+    def q(self, values: Floats) -> Floats:
         """``r + gamma P v``, for each row."""
         return self.r + self.gamma * self.expect(values)
 
-    def backup(self, values: Vector) -> Vector:
+    def backup(self, values: Floats) -> Floats:
         """``T v``."""
         return self.best(self.q(values))
 
-    def greedy(self, values: Vector) -> tuple[Vector, Indices]:
+    def greedy(self, values: Floats) -> tuple[Floats, Indices]:
         """``T v``, and the lowest actions that come within ``rounding`` of it, relatively."""
         q = self.q(values)
         best = self.best(q)
         return best, self.first(q >= (best - self.rounding * np.abs(best))[self.owner])
 
-    def backward_pass(self, values: Vector, policy: NDArray[Any]) -> BackwardPass:
+    def backward_pass(self, values: Floats, policy: Array) -> BackwardPass:
         """Repeat ``greedy`` from ``values``, and fill the rows of ``policy`` from last to first."""
         sizes, ahead = [], values
         for actions in policy[::-1]:
@@ -140,25 +140,25 @@ class BellmanOperator(ABC):
             sizes.append(size_of(values))
         return BackwardPass(values, ahead, sizes)
 
-    def sweep(self, values: Vector) -> Vector:
+    def sweep(self, values: Floats) -> Floats:
         """A Gauss–Seidel sweep: plain backups in place, in ascending order, on a copy."""
         values = values.copy()
         for s, (P, r) in enumerate(self._blocks):
             values[s] = (r + self.gamma * (P @ values)).max()
         return values
 
-    def propagate(self, term: Vector, shift: float, total: Vector) -> tuple[Vector, float, float]:
+    def propagate(self, term: Floats, shift: float, total: Floats) -> tuple[Floats, float, float]:
         """Add ``term - shift`` to ``total``. Return ``gamma P`` of it, with its least and most."""
         term = term - shift
         total += term
         term = self.gamma * self.expect(term)
         return term, float(term.min()), float(term.max())
 
-    def relax(self, values: Vector) -> Vector:
+    def relax(self, values: Floats) -> Floats:
         """The values after Gauss–Seidel sweeps, where those are cheap. No state is held fixed."""
         return values
 
-    def eliminate(self, values: Vector, backward: bool) -> Vector | None:
+    def eliminate(self, values: Floats, backward: bool) -> Floats | None:
         """The values of a policy that is improved during its elimination, where that is cheap."""
         return None
 
@@ -176,7 +176,7 @@ class BellmanOperator(ABC):
 
     # Backups with proof
 
-    def advantages(self, values: Vector) -> tuple[Vector, Vector]:
+    def advantages(self, values: Floats) -> tuple[Floats, Floats]:
         """``r + gamma P v - v`` for each row, and a proven bound on the error of each.
 
         It is summed as ``r - (1 - gamma) v[s] + gamma sum p (v[t] - v[s])``, so the error scales
@@ -192,19 +192,19 @@ class BellmanOperator(ABC):
 
     def improve(
         self,
-        values: Vector,
+        values: Floats,
         current: Indices | None = None,
         slack: float = 0.0,
         *,
-        after: Improvement | None = None,
-    ) -> Improvement:
+        after: GreedyStep | None = None,
+    ) -> GreedyStep:
         """Act greedily. Actions tie if rounding, or ``slack``, can explain their difference.
 
         ``after`` is this operator's improvement on earlier values, which may save work.
         """
         return self._greedy_for(values, *self.advantages(values), current, slack)
 
-    def _improve_among(self, alive: Mask, values: Vector) -> Improvement:
+    def _improve_among(self, alive: Mask, values: Floats) -> GreedyStep:
         """``improve``, where each row that is not ``alive`` is proven to be below one that is."""
         remaining, rows = self.keep(alive)
         step = remaining.improve(values)
@@ -212,20 +212,20 @@ class BellmanOperator(ABC):
 
     def _greedy_for(
         self,
-        values: Vector,
-        advantage: Vector,
-        error: Vector,
+        values: Floats,
+        advantage: Floats,
+        error: Floats,
         current: Indices | None = None,
         slack: float = 0.0,
-    ) -> Improvement:
+    ) -> GreedyStep:
         tie_tolerance = (2 * EPS * np.abs(values) + slack / 2)[self.owner]
         policy = self.first(self.ties(advantage, error + tie_tolerance), current)
         rows = self.rows(policy)
         earned, noise = advantage[rows], error[rows]
         residual = largest(np.concatenate([advantage + error, noise - earned]))
-        return Improvement(policy, earned, residual, largest(noise), values)
+        return GreedyStep(policy, earned, residual, largest(noise), values)
 
-    def choose(self, values: Vector, after: Improvement | None = None) -> Improvement:
+    def choose(self, values: Floats, after: GreedyStep | None = None) -> GreedyStep:
         """``improve``, or a quicker form of it whose ``residual`` is only an estimate.
 
         The quicker form gives ``clear``. Pass it to ``improve``, with the same values, for a proof.
@@ -234,14 +234,14 @@ class BellmanOperator(ABC):
 
     # Choosing among a state's rows
 
-    def rows(self, policy: NDArray[Any]) -> Indices:
+    def rows(self, policy: Array) -> Indices:
         return self.starts[:-1] + policy
 
-    def best(self, scores: NDArray[Any]) -> NDArray[Any]:
+    def best(self, scores: Array) -> Array:
         """The largest score of each state."""
         return scores if self.is_chain else np.maximum.reduceat(scores, self.starts[:-1])
 
-    def ties(self, scores: Vector, error: Any) -> Mask:
+    def ties(self, scores: Floats, error: Any) -> Mask:
         """The rows that may be their state's best, if each score is off by up to ``error``."""
         return scores + error >= self.best(scores - error)[self.owner]
 
@@ -254,7 +254,7 @@ class BellmanOperator(ABC):
 
     # Derived operators
 
-    def induced_chain(self, policy: NDArray[Any]) -> Self:
+    def induced_chain(self, policy: Array) -> Self:
         """The chain of a policy: ``(S,)`` actions or ``(S, A)`` probabilities."""
         if policy.ndim == 2:
             return self._mixed(policy)
@@ -273,11 +273,11 @@ class BellmanOperator(ABC):
             self._take(rows), self.r[rows], starts, self.gamma, self.transition_error, reward_error
         )
 
-    def with_rewards(self, r: Vector, reward_error: Vector | None = None) -> Self:
+    def with_rewards(self, r: Floats, reward_error: Floats | None = None) -> Self:
         """The same transitions with other rewards."""
         return type(self)(self.P, r, self.starts, self.gamma, self.transition_error, reward_error)
 
-    def shaped(self, values: Vector) -> Self:
+    def shaped(self, values: Floats) -> Self:
         """The model whose rewards are the advantages. Its values are the true ones less ``values``.
 
         Solving it is iterative refinement: its values are small, and so is their rounding.
@@ -291,7 +291,7 @@ class BellmanOperator(ABC):
     def _take(self, rows: Indices) -> Any:
         return self.P[rows]
 
-    def _mixed(self, probabilities: Vector) -> Self:
+    def _mixed(self, probabilities: Floats) -> Self:
         index = self.sparse.indices.dtype if sp.issparse(self.P) else np.intp
         parts = (
             probabilities.flatten(),
@@ -329,6 +329,6 @@ class BellmanOperator(ABC):
         return min(float(part.min(where=part > 0, initial=1)) for part in parts)
 
     @cached_property
-    def _blocks(self) -> list[tuple[Any, Vector]]:
+    def _blocks(self) -> list[tuple[Any, Floats]]:
         edges = zip(self.starts[:-1], self.starts[1:], strict=True)
         return [(self.P[first:last], self.r[first:last]) for first, last in edges]

@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from mdp_envs.internal.types import Floats, Indices, Mask
 from planners.bellman import graph
 from planners.bellman.collapse import collapse
 from planners.bellman.operator import BellmanOperator
-from planners.bellman.shortest_path import Round
-from planners.linalg.system import Indices, Mask, Vector
+from planners.bellman.shortest_path import ProperPolicy
 
 
 class Reduction:
@@ -47,7 +47,7 @@ class Reduction:
         self.operator, kept = whole.keep(allowed)
         self._origin = origin[kept]
 
-    def original_values(self, values: Vector) -> Vector:
+    def original_values(self, values: Floats) -> Floats:
         return np.where(self.dead_ends, -np.inf, values[self.node])
 
     def without_dead_ends(self) -> tuple[BellmanOperator, Indices]:
@@ -66,7 +66,7 @@ class Reduction:
         return (self._origin[self.operator.rows(policy)] < 0)[self.node] | self.dead_ends
 
     def original_policy(
-        self, policy: Indices, quickest: Callable[[BellmanOperator, Mask], Round]
+        self, policy: Indices, quickest: Callable[[BellmanOperator, Mask], ProperPolicy]
     ) -> tuple[Indices, float]:
         """In a component that is to be left, head for the state whose action leaves it.
 

@@ -10,31 +10,32 @@ from functools import cached_property
 
 import numpy as np
 
+from mdp_envs.internal.types import Floats, Indices, Mask
 from planners.bellman import graph
 from planners.bellman.evaluation import chain_values, noise_in
 from planners.bellman.iteration import iterate_policies
 from planners.bellman.operator import BellmanOperator
 from planners.linalg.digraph import reachable
 from planners.linalg.rounding import EPS, size_of
-from planners.linalg.system import Indices, Mask, System, Vector
+from planners.linalg.system import System
 
 EQUAL = 2.0**-43  # relative: values this near may differ by the rounding of a solve alone
 _SWEEPS = 3  # pairs a round where steps are free: tuned on slippery grids of 10,000 states
 
 
 @dataclass(frozen=True, eq=False)
-class Round:
+class ProperPolicy:
     """A proper policy with its values, which are ``base + rest``, and its chain's equations."""
 
     policy: Indices
     system: System
-    rest: Vector
-    base: Vector | float
+    rest: Floats
+    base: Floats | float
     operator: BellmanOperator  # under which the policy's values are ``rest``
     number: int
 
     @cached_property
-    def values(self) -> Vector:
+    def values(self) -> Floats:
         return self.base + self.rest
 
     @cached_property
@@ -53,7 +54,7 @@ def rounds(
     two_terms: bool = False,
     direct: bool = False,
     system: System | None = None,
-) -> Iterator[Round]:
+) -> Iterator[ProperPolicy]:
     """Policy iteration from a proper ``policy``, on the model in which each step also costs.
 
     An action replaces another only if it is better by ``slack``. With ``two_terms`` each value is
@@ -63,13 +64,13 @@ def rounds(
     number, live = 0, ~ends[operator.owner]
     free = operator.gamma == 1 and graph.has_free_steps(operator, ends)
 
-    def evaluate(policy: Indices) -> Round:
+    def evaluate(policy: Indices) -> ProperPolicy:
         nonlocal system, number
         chain, number = operator.induced_chain(policy), number + 1
         if system is None or number > 1:
             fresh = chain.system(ends, direct=direct)
             system = (fresh.likely_slow() if free else fresh).learn_from(system, 1)
-        base: Vector | float = 0.0
+        base: Floats | float = 0.0
         model = operator
         if two_terms:
             base = levelled(system.solve(chain.r - step_cost), ends)
@@ -77,9 +78,9 @@ def rounds(
         if step_cost:
             model = model.with_rewards(model.r - step_cost * live, model.reward_error)
         rest = chain_values(chain.with_rewards(model.r[model.rows(policy)]), system)
-        return Round(policy, system, rest, base, model, number)
+        return ProperPolicy(policy, system, rest, base, model, number)
 
-    def improve(found: Round) -> Indices:
+    def improve(found: ProperPolicy) -> Indices:
         model, values, policy = found.operator, found.rest, found.policy
         if operator.is_chain or not np.isfinite(values).all():
             return policy
@@ -94,7 +95,7 @@ def rounds(
     return iterate_policies(policy, evaluate, improve)
 
 
-def best_round(found: Iterator[Round], most: float = np.inf) -> Round:
+def best_round(found: Iterator[ProperPolicy], most: float = np.inf) -> ProperPolicy:
     """The last of at most so many rounds, or an earlier one if rounding has led to a worse."""
     best = next(found)
     for later in found:
@@ -113,7 +114,7 @@ def proper(operator: BellmanOperator, ends: Mask, policy: Indices, otherwise: In
     return np.where(reachable(operator.induced_chain(policy).sparse.T, ends), policy, otherwise)
 
 
-def levels(values: Vector, ends: Mask, gap: float = EQUAL, floor: float = 1.0) -> Indices:
+def levels(values: Floats, ends: Mask, gap: float = EQUAL, floor: float = 1.0) -> Indices:
     """Label the states, by ascending value, with a new label after each step of more than ``gap``.
 
     ``gap`` is relative to the value, or to ``floor`` times the largest if that is more. An end
@@ -127,7 +128,7 @@ def levels(values: Vector, ends: Mask, gap: float = EQUAL, floor: float = 1.0) -
     return labels
 
 
-def levelled(values: Vector, ends: Mask) -> Vector:
+def levelled(values: Floats, ends: Mask) -> Floats:
     """``values``, with those that are equal but for rounding raised to the largest of them."""
     labels = levels(values, ends)
     tops = np.full(labels.max() + 2, -np.inf)
@@ -135,7 +136,7 @@ def levelled(values: Vector, ends: Mask) -> Vector:
     return tops[labels]
 
 
-def _swept(operator: BellmanOperator, ends: Mask, values: Vector, pairs: int) -> Vector:
+def _swept(operator: BellmanOperator, ends: Mask, values: Floats, pairs: int) -> Floats:
     """The values after Gauss–Seidel sweeps, unless those move an end that other states enter."""
     swept = values
     for _ in range(pairs):

@@ -10,13 +10,13 @@ from itertools import islice
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
+from mdp_envs.internal.types import Floats, Indices
 from planners.bellman.iteration import iterate_policies
 from planners.bellman.operator import WarmStart
 from planners.linalg.rounding import TINY, relative_error, size_of
-from planners.linalg.system import Indices, Vector
 
 
-def policy_iteration(P: Vector, r: Vector, gamma: float) -> WarmStart:
+def policy_iteration(P: Floats, r: Floats, gamma: float) -> WarmStart:
     """The optimum of ``(S * A, S)`` transitions, with a proven residual unless actions tie.
 
     The proof is that of ``BellmanOperator.advantages``, with one error for all rows: each term is
@@ -26,12 +26,12 @@ def policy_iteration(P: Vector, r: Vector, gamma: float) -> WarmStart:
     shape, discounted = (S, len(r) // S), gamma * P
     firsts, identity = _layout(*shape)
 
-    def evaluate(rows: Indices) -> tuple[Indices, Vector, Vector, Vector]:
+    def evaluate(rows: Indices) -> tuple[Indices, Floats, Floats, Floats]:
         values = dgesv(identity - discounted.take(rows, 0), r[rows])[2]
         centred = values - values[0]
         return rows, values, centred, r + discounted.dot(centred)
 
-    def greedy(scores: Vector) -> Indices:
+    def greedy(scores: Floats) -> Indices:
         return scores.reshape(shape).argmax(1) + firsts
 
     rounds = iterate_policies(greedy(r), evaluate, lambda found: greedy(found[3]))
@@ -49,5 +49,5 @@ def policy_iteration(P: Vector, r: Vector, gamma: float) -> WarmStart:
 
 
 @lru_cache(maxsize=16)
-def _layout(n_states: int, n_actions: int) -> tuple[Indices, Vector]:
+def _layout(n_states: int, n_actions: int) -> tuple[Indices, Floats]:
     return np.arange(0, n_states * n_actions, n_actions), np.eye(n_states)

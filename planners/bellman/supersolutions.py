@@ -8,13 +8,14 @@ A ``system`` is the equations of the given policy, if the caller has them.
 
 import numpy as np
 
+from mdp_envs.internal.types import Floats, Indices, Mask
 from planners.bellman import graph
 from planners.bellman.collapse import Collapsed, has_underflowed, merge, nodes_of
 from planners.bellman.operator import BellmanOperator
 from planners.bellman.shortest_path import EQUAL, best_round, levels, rounds
 from planners.linalg.digraph import distances
 from planners.linalg.rounding import EPS, size_of, up
-from planners.linalg.system import Indices, Mask, System, Vector
+from planners.linalg.system import System
 
 _MARGIN = 2.0**-30  # of the largest residual: far above the rounding of the residuals' sums
 # The arguments of `levels`. A coarse one is quick, but is loose where rare events compete.
@@ -27,7 +28,7 @@ _MOST_ROUNDS = 40
 def excess(
     operator: BellmanOperator,
     ends: Mask,
-    values: Vector,
+    values: Floats,
     policy: Indices,
     goal: float,
     system: System | None = None,
@@ -47,14 +48,14 @@ def excess(
     return max(bound, 0.0)
 
 
-def distance(operator: BellmanOperator, ends: Mask, values: Vector, policy: Indices) -> float:
+def distance(operator: BellmanOperator, ends: Mask, values: Floats, policy: Indices) -> float:
     """Proven by padding: the optimum and a proper ``policy`` are this near to ``values``."""
     above = by_padding(operator, ends, values, policy)
     return max(above, shortfall(operator.induced_chain(policy), ends, values))
 
 
 def shortfall(
-    chain: BellmanOperator, ends: Mask, values: Vector, system: System | None = None
+    chain: BellmanOperator, ends: Mask, values: Floats, system: System | None = None
 ) -> float:
     """Proven by padding: a proper chain earns at least ``values`` less this."""
     negated = chain.with_rewards(-chain.r, chain.reward_error)
@@ -76,7 +77,7 @@ def ceiling(operator: BellmanOperator, ends: Mask) -> float:
 def by_padding(
     operator: BellmanOperator,
     ends: Mask,
-    values: Vector,
+    values: Floats,
     policy: Indices,
     system: System | None = None,
 ) -> float:
@@ -105,7 +106,7 @@ def by_padding(
 def by_merging(
     operator: BellmanOperator,
     ends: Mask,
-    values: Vector,
+    values: Floats,
     policy: Indices,
     gap: float,
     floor: float = 1.0,

@@ -2,19 +2,19 @@
 
 import numpy as np
 
+from mdp_envs.internal.types import Floats, Mask
 from planners.bellman.operator import BellmanOperator
 from planners.linalg.digraph import reachable
-from planners.linalg.system import Mask, Vector
 
 
-def reached(chain: BellmanOperator, initial: Vector) -> Mask:
+def reached(chain: BellmanOperator, initial: Floats) -> Mask:
     """The states whose rewards count from this start."""
     return reachable(chain.sparse, initial > 0) if chain.gamma else initial > 0
 
 
 def expected_visits(
-    chain: BellmanOperator, initial: Vector, ends: Mask, direct: bool = False
-) -> Vector:
+    chain: BellmanOperator, initial: Floats, ends: Mask, direct: bool = False
+) -> Floats:
     """The expected discounted visits to each state before the chain enters ``ends``."""
     absorbing = ends | ~reached(chain, initial)
     system = chain.system(absorbing, direct=direct)

@@ -13,12 +13,11 @@ import gymnasium as gym
 import mdp_envs
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.scalars import a_kind, read_count
+from mdp_envs.internal.types import Env
 from mdp_envs.registry import ENTRIES
 from planners.cli.importing import find_factory
 from planners.experiments.environments import Environment, read_environment
 from planners.problem import Problem, make_env, read_problem
-
-Env = gym.Env[Any, Any]
 
 _KEYWORD_ERRORS = (
     *(TypeError, ValueError, LookupError),

@@ -9,7 +9,7 @@ import numpy as np
 import typer
 
 from mdp_envs import MDP
-from mdp_envs.internal.access import actions_of, states_of
+from mdp_envs.mdp.access import actions_of, states_of
 from planners.cli.printing import on_points, proven, shown, table
 from planners.objective import Objective
 from planners.printing import UPPER_BOUND, action_text, rounded_up, state_text

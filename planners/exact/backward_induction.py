@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from mdp_envs import MDP
 from mdp_envs.internal.scalars import read_count
+from mdp_envs.internal.types import Floats
 from planners.bellman.backends import operator_of
 from planners.exact import results
 from planners.exact.criteria.horizon import Horizon
 from planners.exact.options import Options, read_values
-from planners.linalg.system import Vector
 from planners.objective import Objective, read_objective
 from planners.problem import ProblemLike, read_problem
 from planners.solution import Solution
@@ -64,7 +64,7 @@ def backward_induction(
     return results.solution(problem, objective, criterion.optimise(None), Options())
 
 
-def optimal_stages(mdp: MDP, objective: Objective) -> Iterator[tuple[int, Vector, Vector]]:
+def optimal_stages(mdp: MDP, objective: Objective) -> Iterator[tuple[int, Floats, Floats]]:
     """Each step, last first, with its optimal ``(S, A)`` action values and ``(S,)`` values.
 
     An infeasible action has the value of the one that it is played as.

@@ -1,10 +1,11 @@
 """Policy evaluation: the exact values of a given policy."""
 
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from mdp_envs.internal.types import Array
 from planners.exact import results
 from planners.exact.criteria import criterion_for
 from planners.exact.criteria.answer import Answer
@@ -75,7 +76,7 @@ def uses_sweeps(criterion: Criterion, method: str) -> bool:
     return method in ("jacobi", "gauss-seidel") and criterion.evaluates_by_sweeps
 
 
-def by_sweeps(criterion: Criterion, policy: NDArray[Any], sweep: str, options: Options) -> Answer:
+def by_sweeps(criterion: Criterion, policy: Array, sweep: str, options: Options) -> Answer:
     """Repeat ``v <- r + gamma P v`` on the policy's chain."""
     monitor = criterion.following(policy).monitor(options, f"iterative evaluation ({sweep})", sweep)
     answer = monitor.run(monitor.sweep)

@@ -5,10 +5,10 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from mdp_envs.internal.scalars import read_count
+from mdp_envs.internal.types import Floats
 from planners.exact import results
 from planners.exact.criteria import criterion_for
 from planners.exact.options import read_options
-from planners.linalg.system import Vector
 from planners.objective import Objective, read_discount
 from planners.problem import ProblemLike, read_problem
 from planners.solution import Solution
@@ -51,7 +51,7 @@ def modified_policy_iteration(
     options = read_options(mdp, tol, max_iterations, initial_values, record, progress, stop)
     criterion = criterion_for(mdp, objective)
 
-    def improve_and_evaluate(values: Vector) -> Vector:
+    def improve_and_evaluate(values: Floats) -> Floats:
         values, policy = criterion.operator.greedy(values)
         chain = criterion.operator.induced_chain(policy)
         for _ in range(sweeps - 1):

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from mdp_envs.internal.types import Array, Floats
 from planners.bellman.backends import operator_of
 from planners.exact.options import read_values
 from planners.exact.results import played_actions, quietly
@@ -22,7 +22,7 @@ def bellman_backup(
     gamma: float | None = None,
     objective: Objective | None = None,
     policy: PolicyLike = None,
-) -> NDArray[np.float64]:
+) -> Floats:
     """``T v = max_a (r + gamma P v)``, or ``T_pi v`` if a ``policy`` is given.
 
     Parameters
@@ -54,7 +54,7 @@ def greedy_policy(
     *,
     gamma: float | None = None,
     objective: Objective | None = None,
-) -> NDArray[Any]:
+) -> Array:
     """For each state, the lowest feasible action that maximises ``r + gamma P v``.
 
     Actions that differ only by rounding tie. At ``gamma=1`` a greedy policy may never end, even

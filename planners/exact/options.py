@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from mdp_envs import MDP
-from mdp_envs.internal.access import n_observed, states_of
 from mdp_envs.internal.arrays import real_array
 from mdp_envs.internal.scalars import read_count, read_real
+from mdp_envs.internal.types import Floats
+from mdp_envs.mdp.access import n_observed, states_of
 from planners.linalg.rounding import size_of
-from planners.linalg.system import Vector
 
 DEFAULT_TOLERANCE = 1e-9  # relative to the largest value
 
 
-def tolerance(tol: float | None, values: Vector, relative: float = DEFAULT_TOLERANCE) -> float:
+def tolerance(tol: float | None, values: Floats, relative: float = DEFAULT_TOLERANCE) -> float:
     """``tol``, or its default for these values."""
     if tol is not None:
         return tol
@@ -29,13 +29,13 @@ class Options:
 
     tol: float | None = None
     max_iterations: int | None = None
-    initial_values: Vector | None = None
+    initial_values: Floats | None = None
     record: bool = False
     progress: bool = False
     stop: str = "bound"
     relative: float = DEFAULT_TOLERANCE
 
-    def tolerance(self, values: Vector) -> float:
+    def tolerance(self, values: Floats) -> float:
         return tolerance(self.tol, values, self.relative)
 
 
@@ -74,7 +74,7 @@ def read_choice(value: Any, argument: str, *choices: str) -> str:
     return value
 
 
-def read_values(values: Any, mdp: MDP, argument: str) -> Vector:
+def read_values(values: Any, mdp: MDP, argument: str) -> Floats:
     """A private ``(S,)`` copy, from one finite number per state or one for all of them."""
     array, S = real_array(values, argument), mdp.n_states
     if array.shape == (n_observed(mdp),) != (S,):

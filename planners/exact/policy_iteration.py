@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from mdp_envs.internal.progress import progress_bar
 from mdp_envs.internal.scalars import read_seed
+from mdp_envs.internal.types import Array
 from planners.bellman.iteration import iterate_policies
 from planners.exact import results
 from planners.exact.criteria import criterion_for
@@ -75,7 +76,7 @@ def policy_iteration(
         options = replace(options, stop="bound")
     evaluate, rng = _Evaluator(criterion, evaluation, options), read_seed(seed)
 
-    def improve(evaluated: Answer) -> NDArray[Any]:
+    def improve(evaluated: Answer) -> Array:
         greedy = results.played_actions(mdp, criterion.improve(evaluated))
         return _switch(rule, evaluated.actions, greedy, rng)
 
@@ -86,7 +87,7 @@ def policy_iteration(
 def _run(
     criterion: Criterion,
     rounds: Iterator[Answer],
-    improve: Callable[[Answer], NDArray[Any]],
+    improve: Callable[[Answer], Array],
     options: Options,
 ) -> Answer:
     """Count and record the rounds up to ``max_iterations``, and prove a bound for the last."""
@@ -107,7 +108,7 @@ def _run(
     )
 
 
-def _first_policy(problem: Problem, criterion: Criterion, given: PolicyLike) -> NDArray[Any]:
+def _first_policy(problem: Problem, criterion: Criterion, given: PolicyLike) -> Array:
     horizon = criterion.objective.horizon
     first = TabularPolicy(np.zeros(problem.mdp.n_states, np.int64))
     policy = first if given is None else read_policy(given, problem, horizon)
@@ -125,7 +126,7 @@ class _Evaluator:
     method: str
     options: Options
 
-    def __call__(self, policy: NDArray[Any]) -> Answer:
+    def __call__(self, policy: Array) -> Answer:
         criterion, options = self.criterion, self.options
         if not uses_sweeps(criterion, self.method):
             return criterion.policy_values(policy, direct=self.method == "direct")
@@ -139,9 +140,7 @@ class _Evaluator:
         return replace(answer, noise=criterion.sweep_noise(answer, options))
 
 
-def _switch(
-    rule: str, current: NDArray[Any] | None, greedy: NDArray[Any], rng: np.random.Generator
-) -> NDArray[Any]:
+def _switch(rule: str, current: Array | None, greedy: Array, rng: np.random.Generator) -> Array:
     """Take the greedy action in the states that ``rule`` picks."""
     if current is None or rule == "howard":
         return greedy

@@ -3,19 +3,18 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs import MDP
-from mdp_envs.internal.messages import Message, warn_user
+from mdp_envs.internal.messages import MDPRuntimeWarning, Message, warn_user
+from mdp_envs.internal.types import Array, Floats, Mask
 from planners.errors import ConvergenceError
 from planners.exact.criteria import criterion_for
 from planners.exact.criteria.answer import Answer
 from planners.exact.options import Options, tolerance
 from planners.linalg.rounding import size_of
-from planners.linalg.system import Mask, Vector
 from planners.objective import Objective
 from planners.printing import rounded_up
 from planners.problem import Problem
@@ -50,7 +49,7 @@ def quietly(planner: Callable[Arguments, Output]) -> Callable[Arguments, Output]
     return quiet
 
 
-def played_actions(mdp: MDP, actions: NDArray[Any]) -> NDArray[Any]:
+def played_actions(mdp: MDP, actions: Array) -> Array:
     """The actions as they are played: an infeasible one as its state's first feasible one."""
     if actions.dtype.kind == "f" or np.count_nonzero(feasible := mdp.feasible) == feasible.size:
         return actions
@@ -104,7 +103,7 @@ def result(
             warning = (
                 f"This model is ill-conditioned. These are the best values found, and {so_far}."
             )
-            warn_user(warning, RuntimeWarning)
+            warn_user(warning, MDPRuntimeWarning)
         return found
     error = ConvergenceError(message, found)
     error.add_note("The result so far is this error's .solution.")
@@ -120,7 +119,7 @@ def _is_loose(mdp: MDP, answer: Answer) -> bool:
 
 
 @quietly
-def _action_values(mdp: MDP, objective: Objective, answer: Answer) -> tuple[Vector, Mask]:
+def _action_values(mdp: MDP, objective: Objective, answer: Answer) -> tuple[Floats, Mask]:
     q, ties = criterion_for(mdp, objective, brief=True).action_values(answer)
     feasible, shape = mdp.feasible, mdp.feasible.shape
     return np.where(feasible, q.reshape(shape), -np.inf), ties.reshape(shape) & feasible

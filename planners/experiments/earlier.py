@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from mdp_envs.internal.types import Space
 from planners.agents.baseline import Baseline
 from planners.experiments.environments import Environment
 from planners.experiments.results import Record
@@ -77,7 +78,7 @@ class StoredValues:
             return read_problem(env)
 
 
-def _size(space: spaces.Space[Any]) -> tuple[bool, int]:
+def _size(space: Space) -> tuple[bool, int]:
     """Whether a space is ``Discrete``, and how many numbers it has. A ``Dict`` counts as 0."""
     return isinstance(space, spaces.Discrete), 0 if space.shape is None else math.prod(space.shape)
 

@@ -12,12 +12,13 @@ from gymnasium import spaces
 import mdp_envs
 from mdp_envs.internal.messages import Message
 from mdp_envs.internal.scalars import a_kind
+from mdp_envs.internal.types import Env, Space
 from mdp_envs.observations import ListedObservations, read_observation
 from mdp_envs.registry import ENTRIES
 from planners.experiments.fingerprint import describe, describe_env
 from planners.problem import Problem, make_env, read_problem
 
-Maker = Callable[[], gym.Env[Any, Any]]
+Maker = Callable[[], Env]
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Environment:
 
     make: Maker
     description: dict[str, Any]
-    space: gym.Space[Any]
+    space: Space
     problem: Problem | None = None
 
 
@@ -132,7 +133,7 @@ def _check_same(name: str, one: Problem, other: Problem) -> None:
         )
 
 
-def _copied(env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
+def _copied(env: Env) -> Env:
     try:
         return deepcopy(env)
     except TypeError as error:
@@ -160,11 +161,11 @@ def _observing(problem: Problem, observation: str) -> tuple[Problem, Callable[[A
     return problem.changed(observations=seen), flatten
 
 
-def _is_discrete(space: gym.Space[Any]) -> bool:
+def _is_discrete(space: Space) -> bool:
     if isinstance(space, spaces.Dict | spaces.Tuple):
         return all(map(_is_discrete, space.values() if isinstance(space, spaces.Dict) else space))
     return isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary)
 
 
-def _transformed(make: Maker, function: Any, space: gym.Space[Any]) -> gym.Env[Any, Any]:
+def _transformed(make: Maker, function: Any, space: Space) -> Env:
     return gym.wrappers.TransformObservation(make(), function, space)

@@ -12,9 +12,9 @@ from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespac
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs.internal.rows import hashed_rows
+from mdp_envs.internal.types import Floats
 from mdp_envs.observations import Observations, OneHotObservations
 from planners.policy.colours import Hashes, colours, hashed_table, looks
 from planners.problem import Problem, ProblemLike, read_problem
@@ -99,7 +99,7 @@ def _colours(problem: Problem, shown: Hashes) -> Hashes:
     return colours(mdp, own, _coarse(mdp.transitions.data))
 
 
-def _coarse(values: NDArray[np.float64]) -> Hashes:
+def _coarse(values: Floats) -> Hashes:
     """The first 7 digits or so of each number.
 
     The offset is irregular, so that no short binary fraction lies where the rounding changes.

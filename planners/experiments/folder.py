@@ -20,7 +20,7 @@ from planners.experiments.earlier import StoredValues, restated
 from planners.experiments.environments import Environment
 from planners.experiments.fingerprint import describe
 from planners.experiments.results import CurvePoint, Experiment, Failure, Record, SummaryRow
-from planners.experiments.run import Run, Trained, run_name, run_settings
+from planners.experiments.run import Job, Trained, run_name, run_settings
 
 _VERSION = 3
 _TABLES = ("curves.csv", "summary.csv")
@@ -92,7 +92,7 @@ class Folder:
         if self._is_restated or not self.is_saved:
             _write_json(self._manifest, {"settings": self._settings})
 
-    def write(self, run: Run, trained: Trained) -> None:
+    def write(self, run: Job, trained: Trained) -> None:
         """Save a finished run. The record goes last, as it marks the run as finished."""
         from planners.sb3.files import write_agent
 
@@ -101,7 +101,7 @@ class Folder:
         self.records[run.name] = trained.record
         (self._runs / f"{run.name}.error.txt").unlink(missing_ok=True)
 
-    def write_failure(self, run: Run, failure: Failure) -> None:
+    def write_failure(self, run: Job, failure: Failure) -> None:
         """Keep a failed run's traceback until the run succeeds."""
         text = f"{failure}\n\n{failure.traceback}"
         _write(self._runs / f"{run.name}.error.txt", text.encode(errors="backslashreplace"))

@@ -12,9 +12,10 @@ import gymnasium as gym
 
 from mdp_envs.internal.messages import Message
 from mdp_envs.internal.scalars import a_kind, read_count, read_flag
+from mdp_envs.internal.types import Space
 from planners.experiments.environments import Environment, read_environment
 from planners.experiments.fingerprint import describe
-from planners.experiments.run import Learner, Run, run_settings
+from planners.experiments.run import Job, Learner, run_settings
 from planners.objective import Objective
 
 
@@ -22,7 +23,7 @@ from planners.objective import Objective
 class Plan:
     """The ``runs``, and the ``settings``: plain data that differ if the results could."""
 
-    runs: list[Run]
+    runs: list[Job]
     settings: dict[str, Any]
 
     @property
@@ -74,7 +75,7 @@ def read_plan(
         **shared,
     }
     runs = [
-        Run(
+        Job(
             agent, env, seed, learners[agent], environments[env], run_settings(settings, agent, env)
         )
         for env, agent, seed in product(environments, learners, seeds)
@@ -158,7 +159,7 @@ def _read_agent(given: Any, trained_for: dict[str, float], for_all: dict[str, An
     return Learner(make, dict(keywords), vectorisation, description | vectorisation.changes)
 
 
-def _check_fit(learner: Learner, space: gym.Space[Any]) -> None:
+def _check_fit(learner: Learner, space: Space) -> None:
     learner.vectorisation.normalised_parts(space)  # it refuses what cannot be normalised
     if isinstance(space, gym.spaces.Tuple) and "algorithm" in learner.description:
         raise ValueError(

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.scalars import a_kind
-from mdp_envs.internal.wrappers import Change, effects_of, layers_of, same_space, space_of
+from mdp_envs.internal.wrappers import EffectKind, effects_of, layers_of, same_space, space_of
 from planners.experiments.environments import Environment
 from planners.experiments.results import Failure, Record
 
@@ -47,7 +47,7 @@ class Trained:
 
 
 @dataclass(frozen=True)
-class Run:
+class Job:
     """All that a worker needs for one run. It stops once ``is_wanted`` returns False."""
 
     agent: str
@@ -163,7 +163,9 @@ def _warn_of_added_wrappers(model: Any, env: Any, run: str) -> None:
     layers = layers_of(getattr(getattr(model.get_env(), "unwrapped", None), "envs", [env])[0])
     for wrapper in layers[layers.index(env) + 1 :] if env in layers else ():
         for effect in effects_of(wrapper):
-            kind = {Change.OBSERVATION: "observation", Change.ACTION: "action"}.get(effect.change)
+            kind = {EffectKind.OBSERVATION: "observation", EffectKind.ACTION: "action"}.get(
+                effect.change
+            )
             if kind and same_space(space_of(wrapper, kind), space_of(env, kind)):
                 warn_user(
                     f"{run}: the agent's function adds {type(wrapper).__name__}, which "

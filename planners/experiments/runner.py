@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from contextlib import closing
 from typing import Any
 
-from mdp_envs.internal.messages import warn_user
+from mdp_envs.internal.messages import MDPRuntimeWarning, warn_user
 from mdp_envs.internal.progress import progress_bar
 from planners.experiments.folder import Folder
 from planners.experiments.plan import read_plan
@@ -132,6 +132,6 @@ def run_experiment(
     if failures:
         warn_user(
             f"{len(failures)} of {len(plan.runs)} runs failed. The first: {experiment.failures[0]}",
-            RuntimeWarning,
+            MDPRuntimeWarning,
         )
     return experiment

@@ -15,9 +15,9 @@ import psutil
 
 from mdp_envs.internal.scalars import read_n_jobs
 from planners.experiments.results import Failure
-from planners.experiments.run import Run, Trained
+from planners.experiments.run import Job, Trained
 
-Outcome = tuple[Run, Trained | Failure]
+Outcome = tuple[Job, Trained | Failure]
 
 _WATCH_SECONDS = 0.25
 
@@ -35,7 +35,7 @@ def check_workers(n_jobs: Any, scheduler: Any) -> None:
         raise ModuleNotFoundError("This needs Dask. Install it with: pip install 'mdp-envs[dask]'")
 
 
-def outcomes(runs: list[Run], n_jobs: int, scheduler: Any) -> Generator[Outcome, None, None]:
+def outcomes(runs: list[Job], n_jobs: int, scheduler: Any) -> Generator[Outcome, None, None]:
     """Each run with what came of it, in the order in which they end."""
     import cloudpickle  # type: ignore[import-untyped]  # Gymnasium requires it
     from joblib.parallel import effective_n_jobs, get_active_backend
@@ -57,7 +57,7 @@ def outcomes(runs: list[Run], n_jobs: int, scheduler: Any) -> Generator[Outcome,
         yield from _on_joblib(runs, n_jobs) if scheduler is None else _on_dask(runs, scheduler)
 
 
-def _on_joblib(runs: list[Run], n_jobs: int) -> Iterator[Outcome]:
+def _on_joblib(runs: list[Job], n_jobs: int) -> Iterator[Outcome]:
     from joblib import Parallel, delayed, effective_n_jobs
     from joblib.parallel import LokyBackend, get_active_backend
 
@@ -88,7 +88,7 @@ def _on_joblib(runs: list[Run], n_jobs: int) -> Iterator[Outcome]:
                     yield pending.pop(index), runs[index].failure(error)
 
 
-def _attempt(index: int, run: Run, caller: int | None) -> tuple[int, Trained | Failure]:
+def _attempt(index: int, run: Job, caller: int | None) -> tuple[int, Trained | Failure]:
     if caller is not None and caller != os.getpid():
         _exit_with(caller)
     return index, run.attempt()
@@ -108,7 +108,7 @@ def _exit_with(pid: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _attempt_on_dask(run: Run) -> Trained | Failure:
+def _attempt_on_dask(run: Job) -> Trained | Failure:
     """Dask cannot stop a task that has started, so the run asks whether it was cancelled."""
     from distributed import get_worker
 
@@ -117,12 +117,12 @@ def _attempt_on_dask(run: Run) -> Trained | Failure:
     return replace(run, is_wanted=lambda: task.state != "cancelled").attempt()
 
 
-def _on_dask(runs: list[Run], scheduler: Any) -> Iterator[Outcome]:
+def _on_dask(runs: list[Job], scheduler: Any) -> Iterator[Outcome]:
     from distributed import Client, KilledWorker, as_completed
 
-    suspects: list[Run] = []
+    suspects: list[Job] = []
 
-    def finish(client: Any, batch: list[Run]) -> Iterator[Outcome]:
+    def finish(client: Any, batch: list[Job]) -> Iterator[Outcome]:
         futures = {client.submit(_attempt_on_dask, run, pure=False): run for run in batch}
         try:
             for future in as_completed(list(futures), loop=client.loop):

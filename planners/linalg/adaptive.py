@@ -14,12 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdp_envs.internal.types import Floats, Indices, Mask
 from planners.linalg import ordering
 from planners.linalg.band import BandFactors, narrow_band
 from planners.linalg.factors import Factors
 from planners.linalg.krylov import bicgstab
 from planners.linalg.rare_moves import MOST_STEPS, RareMoves, one_per_step
-from planners.linalg.system import FULL_ACCURACY, Chain, Indices, Mask, System, Vector
+from planners.linalg.system import FULL_ACCURACY, MarkovChain, System
 
 
 class _Tactic(NamedTuple):
@@ -50,7 +51,7 @@ _AFFORDABLE_FILL = 60  # enough to eliminate a plane grid of a million states
 class AdaptiveSystem(System):
     """The equations of a compiled chain. Nothing is factorised before the first solve."""
 
-    def __init__(self, chain: Chain, absorbing: Mask | None, direct: bool) -> None:
+    def __init__(self, chain: MarkovChain, absorbing: Mask | None, direct: bool) -> None:
         super().__init__(chain.n_states)
         self._chain, self._absorbing, self._direct = chain, absorbing, direct
         self._tactic, self._slow = 0, False
@@ -88,8 +89,8 @@ class AdaptiveSystem(System):
         return self
 
     def solve(
-        self, b: Vector, accuracy: float = FULL_ACCURACY, *, transposed: bool = False
-    ) -> Vector:
+        self, b: Floats, accuracy: float = FULL_ACCURACY, *, transposed: bool = False
+    ) -> Floats:
         while True:
             if not (self._factors or self._splitting):
                 self._prepare()
@@ -137,7 +138,7 @@ class AdaptiveSystem(System):
         self._steps = steps.max()
         return bool(np.abs(ones * (steps - self._chain.expect(steps) - 1)).max() < 0.5)
 
-    def _iterate(self, b: Vector, accuracy: float, transposed: bool) -> Vector | None:
+    def _iterate(self, b: Floats, accuracy: float, transposed: bool) -> Floats | None:
         if self._splitting:
             return self._splitting.solve(b, accuracy, transposed=transposed)
         factors, digits = self._factors, 1 - np.log10(accuracy)

@@ -10,13 +10,13 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from planners.linalg.system import Vector
+from mdp_envs.internal.types import Floats
 
 
 class Iteration(ABC):
     """One solve, from ``x = 0``. The arithmetic here is NumPy's, and ``krylov`` compiles it."""
 
-    def __init__(self, residual: Vector) -> None:
+    def __init__(self, residual: Floats) -> None:
         self.residual, self.x = residual, np.zeros(len(residual))
         # A random shadow residual avoids the breakdown that a sparse right-hand side can cause.
         self.shadow = self.noise(len(residual))
@@ -43,22 +43,22 @@ class Iteration(ABC):
         return bool(square <= goal)
 
     @abstractmethod
-    def product(self, y: Vector, other: Vector, out: Vector) -> tuple[Vector, tuple[float, float]]:
+    def product(self, y: Floats, other: Floats, out: Floats) -> tuple[Floats, tuple[float, float]]:
         """The step in x that ``y`` stands for, and ``dots(out, other)`` of its image ``out``."""
 
-    def noise(self, n: int) -> Vector:
+    def noise(self, n: int) -> Floats:
         """The same n pseudo-random numbers on every call."""
         return np.random.default_rng(0).random(n)
 
-    def dots(self, a: Vector, b: Vector) -> tuple[float, float]:
+    def dots(self, a: Floats, b: Floats) -> tuple[float, float]:
         """``a @ b`` and ``a @ a``."""
         return np.einsum("i,i", a, b), np.einsum("i,i", a, a)
 
-    def advance(self, step: Vector, image: Vector, length: float) -> tuple[float, float]:
+    def advance(self, step: Floats, image: Floats, length: float) -> tuple[float, float]:
         """Move x along ``step``, and return ``dots(residual, shadow)``."""
         self.x += length * step
         self.residual -= length * image
         return self.dots(self.residual, self.shadow)
 
-    def turn(self, direction: Vector, along: Vector, beta: float, omega: float) -> None:
+    def turn(self, direction: Floats, along: Floats, beta: float, omega: float) -> None:
         direction[:] = self.residual + beta * (direction - omega * along)

@@ -6,13 +6,14 @@ methods with almost none come first, and ``adaptive`` takes over where they are 
 
 import numpy as np
 
+from mdp_envs.internal.types import Floats
 from planners.linalg.adaptive import AdaptiveSystem
 from planners.linalg.band import BandFactors, narrow_band
 from planners.linalg.deterministic import solve_deterministic
 from planners.linalg.diagonal_ilu import solve_by_sweeps
 from planners.linalg.factors import Factors
 from planners.linalg.ordering import backwards
-from planners.linalg.system import FULL_ACCURACY, Chain, System, Vector
+from planners.linalg.system import FULL_ACCURACY, MarkovChain, System
 
 _MOST_FILL = 3  # entries of an exact factorisation per entry of the chain: trees and resets
 _PRODUCTS_PER_DIGIT = 25  # where a factorisation with fill-in gets faster, on the benchmark's grids
@@ -21,7 +22,7 @@ _PRODUCTS_PER_DIGIT = 25  # where a factorisation with fill-in gets faster, on t
 class CorrectionSystem(System):
     """The equations of a discounted chain, with no absorbing states."""
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: MarkovChain) -> None:
         super().__init__(chain.n_states)
         self._chain, self._fills_in = chain, False
         self._adaptive: System | None = None
@@ -34,8 +35,8 @@ class CorrectionSystem(System):
         return self
 
     def solve(
-        self, b: Vector, accuracy: float = FULL_ACCURACY, *, transposed: bool = False
-    ) -> Vector:
+        self, b: Floats, accuracy: float = FULL_ACCURACY, *, transposed: bool = False
+    ) -> Floats:
         chain, self.exact = self._chain, True
         if not transposed and self.n_states == chain.P.nnz:
             return solve_deterministic(chain, b)

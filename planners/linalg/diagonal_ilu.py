@@ -8,10 +8,11 @@ methods" (1981). That suits a chain with a drift, which a few sweeps nearly solv
 
 import numpy as np
 
-from mdp_envs.internal.jit import Array, Csr, given_csr, inline, kernel, uint64
+from mdp_envs.internal.jit import Csr, given_csr, inline, kernel, uint64
+from mdp_envs.internal.types import Array, Floats
 from planners.linalg.krylov import CompiledIteration
 from planners.linalg.rounding import size_of
-from planners.linalg.system import Chain, Vector
+from planners.linalg.system import MarkovChain
 
 # This share of the fill-in is moved to the diagonal. All of it would keep the row sums exact, but
 # lets pivots vanish. Tuned on the benchmark's grids and queueing networks.
@@ -20,7 +21,9 @@ _COMPENSATED = 0.8
 Triangle = tuple[Array, Array, Array, Array]  # CSR rows in sweep order, and the adjacent weights
 
 
-def solve_by_sweeps(chain: Chain, b: Vector, accuracy: float, most_products: int) -> Vector | None:
+def solve_by_sweeps(
+    chain: MarkovChain, b: Floats, accuracy: float, most_products: int
+) -> Floats | None:
     """``x``, or None if the preconditioned residual does not fall to ``accuracy`` of its start."""
     if not 0 < (scale := size_of(b)) < np.inf:
         return b.copy()
@@ -31,7 +34,7 @@ def solve_by_sweeps(chain: Chain, b: Vector, accuracy: float, most_products: int
 class _Split(CompiledIteration):
     """The equations with one factor on each side. Each row is divided by its entry of ``D``."""
 
-    def __init__(self, chain: Chain, b: Vector) -> None:
+    def __init__(self, chain: MarkovChain, b: Floats) -> None:
         n, P = len(b), given_csr(chain.P)
         entries = np.empty(len(P[0])), np.empty_like(P[1])  # the triangles grow from opposite ends
         lower, upper = ((*entries, np.empty_like(P[2]), np.empty(n)) for _ in range(2))
@@ -40,7 +43,7 @@ class _Split(CompiledIteration):
         self._matrix = lower, upper, diagonal
         super().__init__(b)
 
-    def product(self, y: Vector, other: Vector, out: Vector) -> tuple[Vector, tuple[float, float]]:
+    def product(self, y: Floats, other: Floats, out: Floats) -> tuple[Floats, tuple[float, float]]:
         return self._step, _product(*self._matrix, y, other, self._step, self._work, out)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from planners.linalg.system import Indices, Mask, Vector
+from mdp_envs.internal.types import Floats, Indices, Mask
 
 
 def strong_components(graph: sp.csr_array) -> Indices:
@@ -26,7 +26,7 @@ def reachable(graph: sp.csr_array, sources: Mask) -> Mask:
     return np.isfinite(distances(graph, sources))
 
 
-def distances(graph: sp.csr_array, sources: Mask) -> Vector:
+def distances(graph: sp.csr_array, sources: Mask) -> Floats:
     if not sources.any():
         return np.full(len(sources), np.inf)
     indices = np.flatnonzero(sources)

@@ -8,15 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from mdp_envs.internal.jit import Array, Csr, given, given_csr, inline, int64, kernel, uint64
-from planners.linalg.system import (
-    FULL_ACCURACY,
-    SMALLEST_PIVOT,
-    Chain,
-    Indices,
-    System,
-    Vector,
-)
+from mdp_envs.internal.jit import Csr, given, given_csr, inline, int64, kernel, uint64
+from mdp_envs.internal.types import Array, Floats, Indices
+from planners.linalg.system import FULL_ACCURACY, SMALLEST_PIVOT, MarkovChain, System
 
 # This share of a dropped probability is treated as staying, and the rest as an exit. Staying keeps
 # the slow, nearly constant part of a solution right, and the exit keeps the pivots from vanishing.
@@ -34,7 +28,7 @@ class Factors(System):
     dropped.
     """
 
-    def __init__(self, chain: Chain, order: Indices, drop: float, most_fill: float) -> None:
+    def __init__(self, chain: MarkovChain, order: Indices, drop: float, most_fill: float) -> None:
         super().__init__(chain.n_states)
         n, index = len(order), chain.P.indices.dtype
         self._order = order.astype(index)
@@ -68,12 +62,12 @@ class Factors(System):
         self._lower, self._upper = (tuple(map(given, part)) for part in (lower, upper))
 
     def solve(
-        self, b: Vector, accuracy: float = FULL_ACCURACY, *, transposed: bool = False
-    ) -> Vector:
+        self, b: Floats, accuracy: float = FULL_ACCURACY, *, transposed: bool = False
+    ) -> Floats:
         return self.solve_into(np.zeros(self.n_states), b, transposed)
 
     @cached_property
-    def shares(self) -> Vector:
+    def shares(self) -> Floats:
         """Roughly, the share of its time that the chain spends in each state."""
         visits = np.ones(self.n_states)
         for _ in range(3):
@@ -81,7 +75,7 @@ class Factors(System):
             visits /= visits.sum()
         return visits
 
-    def solve_into(self, out: Vector, b: Vector, transposed: bool) -> Vector:
+    def solve_into(self, out: Floats, b: Floats, transposed: bool) -> Floats:
         """Write the solution into ``out``, whose absorbing states are left as they are."""
         substitute = _substitute_transposed if transposed else _substitute
         substitute(self._lower, self._upper, given(self._scales), given(self._order), given(b), out)

@@ -12,11 +12,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
-from planners.linalg.system import Indices
+from mdp_envs.internal.types import Array, Indices
 
-Decimals = NDArray[Any]
+Decimals = Array
 
 _MOST_WORK = 2e7  # in operations on short numbers: about three seconds
 
@@ -44,7 +43,7 @@ def precision(digits: int) -> AbstractContextManager[Any]:
     )
 
 
-def decimals(numbers: NDArray[Any]) -> Decimals:
+def decimals(numbers: Array) -> Decimals:
     """The same numbers, exactly."""
     distinct, places = np.unique(numbers, return_inverse=True)
     return np.array([Decimal(x) for x in distinct.tolist()], dtype=object)[places]

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from mdp_envs.internal.jit import Array, kernel
+from mdp_envs.internal.jit import kernel
+from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.linalg.bicgstab import Iteration
 from planners.linalg.factors import Factors
-from planners.linalg.system import Chain, Indices, Mask, Vector
+from planners.linalg.system import MarkovChain
 
 _DEFLATED_ABOVE = 0.9995  # on the benchmark's queues, deflation saves no steps below this
 
@@ -13,17 +14,17 @@ _DEFLATED_ABOVE = 0.9995  # on the benchmark's queues, deflation saves no steps 
 class CompiledIteration(Iteration):
     """Each update of the vectors is one pass."""
 
-    def noise(self, n: int) -> Vector:
+    def noise(self, n: int) -> Floats:
         _fill_with_noise(out := np.empty(n))
         return out
 
-    def dots(self, a: Vector, b: Vector) -> tuple[float, float]:
+    def dots(self, a: Floats, b: Floats) -> tuple[float, float]:
         return _dots(a, b)
 
-    def advance(self, step: Vector, image: Vector, length: float) -> tuple[float, float]:
+    def advance(self, step: Floats, image: Floats, length: float) -> tuple[float, float]:
         return _advance(self.x, step, self.residual, image, length, self.shadow)
 
-    def turn(self, direction: Vector, along: Vector, beta: float, omega: float) -> None:
+    def turn(self, direction: Floats, along: Floats, beta: float, omega: float) -> None:
         _turn(direction, self.residual, along, beta, omega)
 
 
@@ -35,7 +36,7 @@ class _Preconditioned(CompiledIteration):
     """
 
     def __init__(
-        self, chain: Chain, ends: Indices, factors: Factors, b: Vector, transposed: bool
+        self, chain: MarkovChain, ends: Indices, factors: Factors, b: Floats, transposed: bool
     ) -> None:
         super().__init__(b)
         self._chain, self._ends, self._factors, self._transposed = chain, ends, factors, transposed
@@ -46,7 +47,7 @@ class _Preconditioned(CompiledIteration):
             self.level, self.square = _dots(b, factors.shares)
             self.residual -= self.level
 
-    def product(self, y: Vector, other: Vector, out: Vector) -> tuple[Vector, tuple[float, float]]:
+    def product(self, y: Floats, other: Floats, out: Floats) -> tuple[Floats, tuple[float, float]]:
         chain, step = self._chain, self._step
         self._factors.solve_into(step, y, self._transposed)
         self._mean = _dots(y, self._factors.shares)[0] if self.deflating else 0.0
@@ -55,20 +56,20 @@ class _Preconditioned(CompiledIteration):
         out[self._ends] = 0
         return step, _dots(out, other)
 
-    def advance(self, step: Vector, image: Vector, length: float) -> tuple[float, float]:
+    def advance(self, step: Floats, image: Floats, length: float) -> tuple[float, float]:
         self.level += length * self._mean
         return super().advance(step, image, length)
 
 
 def bicgstab(
-    chain: Chain,
+    chain: MarkovChain,
     absorbing: Mask | None,
     factors: Factors,
-    b: Vector,
+    b: Floats,
     accuracy: float,
     transposed: bool,
     most_steps: int,
-) -> tuple[Vector | None, int]:
+) -> tuple[Floats | None, int]:
     """``x`` with a residual of at most ``accuracy * |b|``, or None; and the steps that it took."""
     ends = np.empty(0, dtype=np.intp) if absorbing is None else np.flatnonzero(absorbing)
     residual = b.copy()

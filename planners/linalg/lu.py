@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 from scipy.linalg import bandwidth, lapack, solve_triangular
 
-from planners.linalg.system import FULL_ACCURACY, SMALLEST_PIVOT, System, Vector
+from mdp_envs.internal.types import Floats, Mask
+from planners.linalg.system import FULL_ACCURACY, SMALLEST_PIVOT, System
 
 _SUPERLU_SLACK = 1e-9  # a smaller error is left to iterative refinement, which is cheaper
 # Up to here a block or a band takes less time than BLAS needs to start its threads.
@@ -20,7 +20,7 @@ _SMALL_BLOCK = 64
 class _Factorised(System):
     """A library's factorisation over the states that are not absorbing. Its pivots may cancel."""
 
-    def __init__(self, P: Any, gamma: float, absorbing: NDArray[np.bool_] | None) -> None:
+    def __init__(self, P: Any, gamma: float, absorbing: Mask | None) -> None:
         super().__init__(P.shape[0])
         self._free = slice(None) if absorbing is None else np.flatnonzero(~absorbing)
         self._exits = np.full(self.n_states, 1 - gamma)
@@ -34,8 +34,8 @@ class _Factorised(System):
             self._error = np.abs(self._substitute(self._exits, False) - 1).max()
 
     def solve(
-        self, b: Vector, accuracy: float = FULL_ACCURACY, *, transposed: bool = False
-    ) -> Vector:
+        self, b: Floats, accuracy: float = FULL_ACCURACY, *, transposed: bool = False
+    ) -> Floats:
         x = np.zeros(self.n_states)
         if len(self._exits):
             x[self._free] = self._substitute(b[self._free], transposed)
@@ -45,30 +45,30 @@ class _Factorised(System):
     def _factorise(self, moves: Any) -> bool: ...
 
     @abstractmethod
-    def _substitute(self, b: Vector, transposed: bool) -> Vector: ...
+    def _substitute(self, b: Floats, transposed: bool) -> Floats: ...
 
 
 class DenseLU(_Factorised):
     """LAPACK's factorisation, or one without subtractions where that has lost too many digits."""
 
-    _matrix: Vector
+    _matrix: Floats
 
     def __init__(
-        self, P: Vector, gamma: float, absorbing: NDArray[np.bool_] | None, careful: bool = False
+        self, P: Floats, gamma: float, absorbing: Mask | None, careful: bool = False
     ) -> None:
         self._careful = careful  # whether a library's factorisation has failed already
         super().__init__(P, gamma, absorbing)
 
     def solve(
-        self, b: Vector, accuracy: float = FULL_ACCURACY, *, transposed: bool = False
-    ) -> Vector:
+        self, b: Floats, accuracy: float = FULL_ACCURACY, *, transposed: bool = False
+    ) -> Floats:
         if not self._error <= accuracy:
             _eliminate(self._matrix, self._exits)
             self._lu, self._flipped, self._error = np.asfortranarray(self._matrix), False, 0.0
             self._pivots = np.arange(len(self._exits), dtype=np.int32)
         return super().solve(b, transposed=transposed)
 
-    def _factorise(self, moves: Vector) -> bool:
+    def _factorise(self, moves: Floats) -> bool:
         np.fill_diagonal(moves, 0)
         np.fill_diagonal(moves, self._exits - moves.sum(axis=1))
         self._matrix, self._flipped = moves, True
@@ -78,7 +78,7 @@ class DenseLU(_Factorised):
         self._lu, self._pivots, zero_pivot = lapack.dgetrf(moves.T)
         return not zero_pivot
 
-    def _substitute(self, b: Vector, transposed: bool) -> Vector:
+    def _substitute(self, b: Floats, transposed: bool) -> Floats:
         return lapack.dgetrs(self._lu, self._pivots, b, trans=int(transposed != self._flipped))[0]
 
 
@@ -93,15 +93,15 @@ class SparseLU(_Factorised):
         self,
         P: sp.csr_array,
         gamma: float,
-        absorbing: NDArray[np.bool_] | None,
+        absorbing: Mask | None,
         careful: Callable[[], System],
     ) -> None:
         super().__init__(P.sorted_indices(), gamma, absorbing)
         self._careful = cache(careful)
 
     def solve(
-        self, b: Vector, accuracy: float = FULL_ACCURACY, *, transposed: bool = False
-    ) -> Vector:
+        self, b: Floats, accuracy: float = FULL_ACCURACY, *, transposed: bool = False
+    ) -> Floats:
         if not self._error <= max(accuracy, _SUPERLU_SLACK):
             return self._careful().solve(b, transposed=transposed)
         return super().solve(b, transposed=transposed)
@@ -119,11 +119,11 @@ class SparseLU(_Factorised):
             return False
         return True
 
-    def _substitute(self, b: Vector, transposed: bool) -> Vector:
+    def _substitute(self, b: Floats, transposed: bool) -> Floats:
         return self._lu.solve(b, "T" if transposed else "N")
 
 
-def _eliminate(matrix: Vector, exits: Vector) -> None:
+def _eliminate(matrix: Floats, exits: Floats) -> None:
     """LU in place, with each pivot summed from the probabilities of leaving its state.
 
     Only numbers of one sign are added, so every entry keeps its relative accuracy. See Grassmann,

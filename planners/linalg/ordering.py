@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
+from mdp_envs.internal.types import Indices, Mask
 from planners.linalg.digraph import distances, strong_components
 from planners.linalg.interrupts import interruptible
-from planners.linalg.system import Indices, Mask
 
 # A state with more neighbours than this times the root of the number of states goes last, as in
 # AMD (Amestoy, Davis and Duff). Minimum degree would spend quadratic time on it.

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from mdp_envs.internal.types import Floats, Mask
 from planners.linalg import ordering
 from planners.linalg.factors import Factors
 from planners.linalg.krylov import bicgstab
-from planners.linalg.system import FULL_ACCURACY, Chain, Mask, Vector
+from planners.linalg.system import FULL_ACCURACY, MarkovChain
 
 _RARE = 0.02  # of the likeliest move to another state; ILU is enough for moves that are less rare
 MOST_STEPS = 1e10  # of a chain: with more, BiCGSTAB's residual cannot be told from its rounding
@@ -23,17 +24,17 @@ _MOST_ITERATIONS = 60
 
 
 class Matrix(NamedTuple):
-    """The least that is a `Chain`."""
+    """The least that is a `MarkovChain`."""
 
     P: Any
     gamma: float
     n_states: int
 
-    def expect(self, values: Vector) -> Vector:
+    def expect(self, values: Floats) -> Floats:
         return self.P @ values
 
 
-def one_per_step(n_states: int, absorbing: Mask | None) -> Vector:
+def one_per_step(n_states: int, absorbing: Mask | None) -> Floats:
     """The right-hand side whose solution is the expected number of steps."""
     return np.ones(n_states) if absorbing is None else np.where(absorbing, 0.0, 1.0)
 
@@ -44,7 +45,7 @@ class _Unchanged(Factors):
     def __init__(self) -> None:
         pass
 
-    def solve_into(self, out: Vector, b: Vector, transposed: bool) -> Vector:
+    def solve_into(self, out: Floats, b: Floats, transposed: bool) -> Floats:
         out[:] = b
         return out
 
@@ -54,7 +55,7 @@ class RareMoves:
 
     __array_ufunc__ = None  # so that ``vector @ self`` reaches ``__rmatmul__``
 
-    def __init__(self, chain: Chain, absorbing: Mask | None) -> None:
+    def __init__(self, chain: MarkovChain, absorbing: Mask | None) -> None:
         P, n = chain.P, chain.n_states
         self._absorbing, self.complete = absorbing, False
         sources = np.arange(n).repeat(np.diff(P.indptr))
@@ -76,8 +77,8 @@ class RareMoves:
         self.complete = self._likely.complete
 
     def solve(
-        self, b: Vector, accuracy: float = FULL_ACCURACY, *, transposed: bool = False
-    ) -> Vector | None:
+        self, b: Floats, accuracy: float = FULL_ACCURACY, *, transposed: bool = False
+    ) -> Floats | None:
         """As `System.solve`, or None if the iteration on the embedded chain fails."""
         if not transposed:
             return self._embedded(self._substitute(b), accuracy, False)
@@ -92,17 +93,17 @@ class RareMoves:
             return False
         return bool(np.abs(steps - self @ steps - ones).max() < 0.5)
 
-    def __matmul__(self, values: Vector) -> Vector:
+    def __matmul__(self, values: Floats) -> Floats:
         return self._substitute(self._rare @ values)
 
-    def __rmatmul__(self, weights: Vector) -> Vector:
+    def __rmatmul__(self, weights: Floats) -> Floats:
         return self._substitute(weights, True) @ self._rare
 
-    def _embedded(self, b: Vector, accuracy: float, transposed: bool) -> Vector | None:
+    def _embedded(self, b: Floats, accuracy: float, transposed: bool) -> Floats | None:
         chain = Matrix(self, 1.0, len(b))
         return bicgstab(
             chain, self._absorbing, _Unchanged(), b, accuracy, transposed, _MOST_ITERATIONS
         )[0]
 
-    def _substitute(self, b: Vector, transposed: bool = False) -> Vector:
+    def _substitute(self, b: Floats, transposed: bool = False) -> Floats:
         return self._likely.solve(np.append(b, 0), transposed=transposed)[:-1]

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs.internal.arrays import EPS as EPS
+from mdp_envs.internal.types import Floats
 
 TINY = 2.0**-1000  # more than all the underflow in one row's sum
 SMALLEST = 2.0**-1074  # twice the largest error of a product that underflows
@@ -25,12 +25,12 @@ def up(bound: float) -> float:
     return float(bound) * (1 + 4 * EPS) if bound == bound else np.inf
 
 
-def largest(values: NDArray[np.float64]) -> float:
+def largest(values: Floats) -> float:
     """The maximum, or NaN if there is one. ``argmax`` has far less overhead than ``max``."""
     return values.item(values.argmax())
 
 
-def size_of(values: NDArray[np.float64]) -> float:
+def size_of(values: Floats) -> float:
     """The largest magnitude."""
     return float(max(largest(values), -values.item(values.argmin())))
 

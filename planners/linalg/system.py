@@ -9,18 +9,15 @@ from abc import ABC, abstractmethod
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-Vector = NDArray[np.float64]
-Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]
+from mdp_envs.internal.types import Floats
 
 FULL_ACCURACY = 1e-11
 SMALLEST_PIVOT = 1e-308
 _MOST_STEPS = 1e14  # this many rounding errors of 1e-16 add up to 1% of a solution
 
 
-class Chain(Protocol):
+class MarkovChain(Protocol):
     """A square stochastic matrix with a discount."""
 
     @property
@@ -29,7 +26,7 @@ class Chain(Protocol):
     def gamma(self) -> float: ...
     @property
     def n_states(self) -> int: ...
-    def expect(self, values: Vector) -> Vector: ...
+    def expect(self, values: Floats) -> Floats: ...
 
 
 class System(ABC):
@@ -43,8 +40,8 @@ class System(ABC):
 
     @abstractmethod
     def solve(
-        self, b: Vector, accuracy: float = FULL_ACCURACY, *, transposed: bool = False
-    ) -> Vector:
+        self, b: Floats, accuracy: float = FULL_ACCURACY, *, transposed: bool = False
+    ) -> Floats:
         """``x``, with 0 in absorbing states, to about this relative ``accuracy``."""
 
     def likely_slow(self) -> "System":

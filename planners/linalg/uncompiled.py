@@ -9,9 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
+from mdp_envs.internal.types import Floats, Indices
 from planners.linalg.bicgstab import Iteration
 from planners.linalg.rounding import EPS, size_of
-from planners.linalg.system import FULL_ACCURACY, Chain, Indices, System, Vector
+from planners.linalg.system import FULL_ACCURACY, MarkovChain, System
 
 # Work is counted in entries of a sparse product. The costs were measured on the benchmark's models.
 _BUDGET = 150_000_000
@@ -27,7 +28,7 @@ _CREEPING = 3  # rounds in a row that change about as few states as the one befo
 class UncompiledSystem(System):
     """The equations of a discounted chain. Once it is ``exhausted``, its solutions are rough."""
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: MarkovChain) -> None:
         super().__init__(chain.n_states)
         self._chain, self._left, self._changed, self._creeping = chain, _BUDGET, 0.0, 0
         self._fills_in, self._round_cost = False, _PER_ROUND + _PER_ENTRY * chain.P.nnz
@@ -41,8 +42,8 @@ class UncompiledSystem(System):
         return self
 
     def solve(
-        self, b: Vector, accuracy: float = FULL_ACCURACY, *, transposed: bool = False
-    ) -> Vector:
+        self, b: Floats, accuracy: float = FULL_ACCURACY, *, transposed: bool = False
+    ) -> Floats:
         assert not transposed
         P, gamma, n = self._chain.P, self._chain.gamma, self.n_states
         self._left -= self._round_cost
@@ -53,7 +54,7 @@ class UncompiledSystem(System):
         self.exhausted = failed or self._left < 0 or self._creeping >= _CREEPING
         return np.zeros(n) if failed else x
 
-    def _factorised(self, P: sp.csr_array, gamma: float, b: Vector) -> Vector | None:
+    def _factorised(self, P: sp.csr_array, gamma: float, b: Floats) -> Floats | None:
         """The exact solution, if the chain's structure makes that cheap."""
         if P.nnz == (n := len(b)):
             return _by_doubling(P.indices.astype(np.intp), gamma, b)
@@ -70,7 +71,7 @@ class UncompiledSystem(System):
         self._left -= _PER_SUPERLU_STATE * n
         return _by_superlu(P, gamma, b, order)
 
-    def _iterated(self, b: Vector, accuracy: float) -> Vector:
+    def _iterated(self, b: Floats, accuracy: float) -> Floats:
         cost = _POWER * (self._chain.P.nnz + _PER_CALL) + _PER_STATE * len(b)
         scale = size_of(b) or 1.0
         iteration = _ByPowers(self._chain, b / scale)
@@ -85,13 +86,13 @@ class _ByPowers(Iteration):
     This polynomial preconditioner spreads the cost of NumPy's vector arithmetic over k products.
     """
 
-    def __init__(self, chain: Chain, b: Vector) -> None:
+    def __init__(self, chain: MarkovChain, b: Floats) -> None:
         self._discounted, total = chain.gamma * chain.P, b
         for _ in range(_POWER - 1):
             total = b + self._discounted @ total
         super().__init__(total)
 
-    def product(self, y: Vector, other: Vector, out: Vector) -> tuple[Vector, tuple[float, float]]:
+    def product(self, y: Floats, other: Floats, out: Floats) -> tuple[Floats, tuple[float, float]]:
         moved = y
         for _ in range(_POWER):
             moved = self._discounted @ moved
@@ -99,7 +100,7 @@ class _ByPowers(Iteration):
         return y, self.dots(out, other)
 
 
-def _by_doubling(successors: Indices, gamma: float, b: Vector) -> Vector:
+def _by_doubling(successors: Indices, gamma: float, b: Floats) -> Floats:
     """The sum over the first 2k certain moves is the sum over k of them, and over the next k."""
     x = b.copy()
     while gamma > EPS:
@@ -122,7 +123,7 @@ def _narrow_order(P: sp.csr_array, sources: Indices) -> slice | None:
     return None
 
 
-def _by_superlu(P: sp.csr_array, gamma: float, b: Vector, order: slice) -> Vector:
+def _by_superlu(P: sp.csr_array, gamma: float, b: Floats, order: slice) -> Floats:
     from scipy.sparse.linalg import splu
 
     matrix = sp.csc_array((sp.eye_array(len(b), format="csr") - gamma * P)[order][:, order])

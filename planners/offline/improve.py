@@ -3,17 +3,17 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs.internal.messages import Message, warn_user
 from mdp_envs.internal.scalars import read_count, read_real, read_seed
+from mdp_envs.internal.types import Array, Floats, Indices
 from planners.objective import Objective, read_discount
-from planners.offline._empirical import Floats, Indices, Steps
-from planners.offline._gain import Candidate, GainEstimator
-from planners.offline._incumbent import is_open_ended, read_incumbent
-from planners.offline._log import Log, read_log
-from planners.offline._model import estimated_mdp
-from planners.offline._names import NamedPolicy, are_numbers, numbering, positions_in, require_room
+from planners.offline.empirical import Steps
+from planners.offline.gain import Candidate, GainEstimator
+from planners.offline.incumbent import is_open_ended, read_incumbent
+from planners.offline.log import Log, read_log
+from planners.offline.model import estimated_mdp
+from planners.offline.names import NamedPolicy, are_numbers, numbering, positions_in, require_room
 from planners.offline.results import Change, Changes, Improvement
 from planners.policy import PolicyLike
 
@@ -196,7 +196,7 @@ def _changes(
     )
 
 
-def _notes(log: Log, counts: NDArray[Any], min_count: int, estimated: bool) -> tuple[str, ...]:
+def _notes(log: Log, counts: Array, min_count: int, estimated: bool) -> tuple[str, ...]:
     """What limits the result, in sentences."""
     notes, visits = [], counts.sum(axis=1)
     choices = np.count_nonzero(counts >= max(min_count, 1), axis=1) > 1

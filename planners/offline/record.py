@@ -12,17 +12,17 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs import MDP, TabularEnv
-from mdp_envs.actions import Actions
-from mdp_envs.internal.access import actions_of, states_of
 from mdp_envs.internal.arrays import FLOAT32_SLACK
 from mdp_envs.internal.cells import protect
 from mdp_envs.internal.files import atomic_write
 from mdp_envs.internal.scalars import a_kind, read_count, read_seed
-from planners.offline._columns import as_name
-from planners.offline._incumbent import predicted, stand_in
+from mdp_envs.internal.types import Array, Env
+from mdp_envs.mdp.access import actions_of, states_of
+from mdp_envs.observations.actions import Actions
+from planners.offline.columns import as_name
+from planners.offline.incumbent import predicted, stand_in
 from planners.policy import PolicyLike, action_index, read_policy
 from planners.policy.arrays import holds_names
 from planners.policy.batches import as_floats
@@ -43,7 +43,7 @@ def record_log(
     max_steps: int = 10_000,
     seed: int | np.random.Generator | None = None,
     out: str | os.PathLike[str] | None = None,
-) -> dict[str, NDArray[Any]]:
+) -> dict[str, Array]:
     """Run an agent in an environment, and return the log that `improve_from_log` reads.
 
     Parameters
@@ -103,17 +103,17 @@ def record_log(
     return dict(zip(_COLUMNS, map(_column, zip(*rows, strict=True)), strict=True))
 
 
-def _column(cells: tuple[Any, ...]) -> NDArray[Any]:
+def _column(cells: tuple[Any, ...]) -> Array:
     numbers = all(isinstance(cell, int | float) for cell in cells)
     return np.array(cells) if numbers else np.fromiter(cells, object, len(cells))
 
 
-def _actor(agent: Any, env: gym.Env[Any, Any], rng: np.random.Generator) -> Actor:
+def _actor(agent: Any, env: Env, rng: np.random.Generator) -> Actor:
     """Functions and models are asked at each step. Tables are read once."""
     actions = Actions(env.action_space)
     A, problem = len(actions), cache(partial(read_problem, env))  # which may have to tabulate
 
-    def draw(row: NDArray[Any]) -> int:
+    def draw(row: Array) -> int:
         totals = np.cumsum(row)
         if row.min() < 0 or not abs(totals[-1] - 1) <= FLOAT32_SLACK:
             raise ValueError(f"The agent returned {row}, which are no probabilities that sum to 1.")

@@ -7,14 +7,14 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs import MDP
 from mdp_envs.internal.messages import warn_user
+from mdp_envs.internal.types import Floats, Indices
 from planners.objective import Objective
-from planners.offline._columns import as_name
-from planners.offline._incumbent import read_incumbent
-from planners.offline._names import NamedPolicy, action_keys_of, keys_of, positions_in
+from planners.offline.columns import as_name
+from planners.offline.incumbent import read_incumbent
+from planners.offline.names import NamedPolicy, action_keys_of, keys_of, positions_in
 from planners.printing import aligned
 from planners.problem import Problem
 from planners.tabular_policy import TabularPolicy
@@ -108,7 +108,7 @@ class Improvement:
         What in this log limits the result.
     """
 
-    policy: NDArray[np.float64]
+    policy: Floats
     changes: Changes
     incumbent_value: float
     gain: float
@@ -120,8 +120,8 @@ class Improvement:
     n_episodes: int | None
     notes: tuple[str, ...]
     _named: NamedPolicy
-    _seen: NDArray[np.intp]  # the rows of the states in which the log has an action
-    _known: NDArray[np.intp]  # those, and the rows that the given incumbent has
+    _seen: Indices  # the rows of the states in which the log has an action
+    _known: Indices  # those, and the rows that the given incumbent has
     _incumbent: Any  # kept only if it can be asked about other states
     _incumbent_is_estimated: bool
 
@@ -190,7 +190,7 @@ class Improvement:
             return read_incumbent(self._incumbent, states, actions)
         return NamedPolicy(states, actions, np.full((len(states), len(actions)), 1 / len(actions)))
 
-    def _policy_for(self, problem: Problem) -> NDArray[np.float64]:
+    def _policy_for(self, problem: Problem) -> Floats:
         """The probabilities in each observed state of ``problem``, for `read_policy`."""
         if problem.mdp is self.model:
             return self.policy

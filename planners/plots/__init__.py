@@ -12,8 +12,11 @@ if find_spec("matplotlib") is None:
         "Plots need matplotlib. Install it with: pip install 'mdp-envs[plot]'", name="matplotlib"
     )
 
-from planners.plots._curves import learning_curves
-from planners.plots._results import comparison, history, solution
-from planners.plots._results import solutions_figure as solutions_figure  # for the command
+from mdp_envs.internal.pickles import moved_modules
+from planners.plots.curves import learning_curves
+from planners.plots.results import comparison, history, solution
+from planners.plots.results import solutions_figure as solutions_figure  # for the command
 
 __all__ = ["comparison", "history", "learning_curves", "solution"]
+
+moved_modules(__name__, {f"{__name__}._curves": "curves", f"{__name__}._results": "results"})

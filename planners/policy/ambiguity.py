@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import NDArray
 
 from mdp_envs import MDP
-from mdp_envs.internal.access import actions_of, order_is_discovered, states_of
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.names import Names
+from mdp_envs.internal.types import Array
+from mdp_envs.mdp.access import actions_of, order_is_discovered, states_of
 from planners.policy.side_effects import named_by
 from planners.problem import Problem
 from planners.solution import is_table_of_a_result
@@ -37,7 +37,7 @@ def warn_of_state_indices(problem: Problem) -> None:
         )
 
 
-def warn_of_lookups(function: Any, answers: NDArray[Any], problem: Problem) -> None:
+def warn_of_lookups(function: Any, answers: Array, problem: Problem) -> None:
     """For a function that is handed indices, and looks them up among names or in its own array."""
     mdp, states = problem.mdp, states_of(problem.mdp)
     if not (states.named and problem.observations.are_indices):
@@ -82,7 +82,7 @@ def check_labels(given: Any, problem: Problem) -> bool:
     return labelled
 
 
-def warn_of_action_indices(actions: NDArray[Any], problem: Problem) -> None:
+def warn_of_action_indices(actions: Array, problem: Problem) -> None:
     """For indices that would all be valid as names too, and would then mean other actions."""
     names = _action_numbers(problem)
     used = np.unique(actions).tolist() if names else []

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from gymnasium import spaces
-from numpy.typing import NDArray
 
-from mdp_envs.internal.access import actions_of
+from mdp_envs.internal.types import Array, Space
+from mdp_envs.mdp.access import actions_of
 from mdp_envs.observations import Observations
 from planners.policy import ambiguity
 from planners.policy.batches import side_by_side
@@ -60,7 +60,7 @@ def holds_names(given: Any) -> bool:
     return False
 
 
-def by_observation(table: NDArray[Any], observations: Observations, axes: int) -> Any:
+def by_observation(table: Array, observations: Observations, axes: int) -> Any:
     """``table[observation]`` for each state, or None if its first ``axes`` do not fit the space.
 
     An axis for the values ``low`` to ``high`` has ``high + 1`` entries, or one per value. A
@@ -79,7 +79,7 @@ def by_observation(table: NDArray[Any], observations: Observations, axes: int) -
     return declared if own is None else own
 
 
-def _indexed(table: NDArray[Any], space: spaces.Space[Any], batch: Any, axes: int) -> Any:
+def _indexed(table: Array, space: Space, batch: Any, axes: int) -> Any:
     limits = _limits(space, axes)
     if limits is None or len(limits) != axes:
         return None
@@ -100,7 +100,7 @@ def _indexed(table: NDArray[Any], space: spaces.Space[Any], batch: Any, axes: in
     return table[tuple(columns)]
 
 
-def _limits(space: spaces.Space[Any], most: int) -> list[tuple[float, float]] | None:
+def _limits(space: Space, most: int) -> list[tuple[float, float]] | None:
     """The least and the greatest value of each entry, if there are at most ``most`` entries."""
     if isinstance(space, spaces.Tuple | spaces.Dict):
         inner = space.spaces.values() if isinstance(space, spaces.Dict) else space.spaces

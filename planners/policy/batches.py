@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import NDArray
 
+from mdp_envs.internal.types import Array, Floats, Indices, Space
 from mdp_envs.observations import Observations
 
 # A batch holds at most this many numbers, and this many states. The second bounds the hidden
@@ -18,12 +18,12 @@ _BATCH_STATES = 2**13
 # differ from the batch's. Float32 networks differ by about 1e-6.
 _ASKED_ALONE, _ROUNDING = 8, 1e-4
 
-Question = Callable[[Any, NDArray[np.intp]], Any]
+Question = Callable[[Any, Indices], Any]
 
 
 def ask_in_batches(
     observations: Observations, question: Question, most: int | None = None
-) -> NDArray[np.float64]:
+) -> Floats:
     """The rows that ``question(observations, states)`` returns, for all observed states."""
     n, space = len(observations), observations.space
     size = min(most or _BATCH_STATES, max(1, _BATCH_ENTRIES // _width(space)))
@@ -31,7 +31,7 @@ def ask_in_batches(
     return np.concatenate([as_floats(question(observations.batch(each), each)) for each in batches])
 
 
-def rows_interact(observations: Observations, question: Question, rows: NDArray[Any]) -> bool:
+def rows_interact(observations: Observations, question: Question, rows: Array) -> bool:
     """Whether some states get other answers alone than their ``rows`` from a batch.
 
     That happens where a network takes a mean or a softmax along the wrong axis, or reads the batch
@@ -43,7 +43,7 @@ def rows_interact(observations: Observations, question: Question, rows: NDArray[
     return not np.allclose(alone, rows[states], rtol=0, atol=_ROUNDING * size, equal_nan=True)
 
 
-def as_floats(answer: Any) -> NDArray[np.float64]:
+def as_floats(answer: Any) -> Floats:
     """A copy of an array or of a torch tensor."""
     if hasattr(answer, "detach"):
         answer = answer.detach().cpu().double().numpy()
@@ -68,7 +68,7 @@ def in_order_of(observation: Any, parts: Any) -> Any:
     return parts
 
 
-def side_by_side(batch: Any) -> NDArray[Any]:
+def side_by_side(batch: Any) -> Array:
     """A batch with one row per observation, which holds all its entries in order."""
     if isinstance(batch, dict | tuple):
         parts = batch.values() if isinstance(batch, dict) else batch
@@ -76,7 +76,7 @@ def side_by_side(batch: Any) -> NDArray[Any]:
     return batch.reshape(len(batch), -1)
 
 
-def _width(space: spaces.Space[Any]) -> int:
+def _width(space: Space) -> int:
     """The numbers in one observation, once a network has one-hot encoded its discrete parts."""
     if isinstance(space, spaces.Dict | spaces.Tuple):
         return sum(map(_width, space.values() if isinstance(space, spaces.Dict) else space))

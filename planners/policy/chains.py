@@ -1,21 +1,19 @@
 """Where a policy leads: its Markov chain, and the states that it can reach."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from mdp_envs import MDP
+from mdp_envs.internal.types import Array, Floats, Mask
 from planners.linalg.digraph import reachable
 
 
-def reachable_by(mdp: MDP, taken: NDArray[Any]) -> NDArray[np.bool_]:
+def reachable_by(mdp: MDP, taken: Array) -> Mask:
     """The states that an episode may enter, if only the ``(S, A)`` pairs in ``taken`` are used."""
     return reachable(induced_chain(mdp, taken.astype(np.float64)), mdp.initial > 0)
 
 
-def induced_chain(mdp: MDP, weights: NDArray[np.float64]) -> sp.csr_array:
+def induced_chain(mdp: MDP, weights: Floats) -> sp.csr_array:
     """``(S, S)``: each state's rows of ``P``, mixed by ``(S, A)`` weights."""
     pairs = np.flatnonzero(weights)
     mixing = (weights.ravel()[pairs], (pairs // mdp.n_actions, pairs))

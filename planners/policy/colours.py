@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from mdp_envs import MDP
 from mdp_envs.internal.rows import hashed_rows, rounded
+from mdp_envs.internal.types import Array, Indices, Integers, Mask
 from mdp_envs.observations import Observations
 from planners.policy.spaces import shows_index
 
@@ -20,7 +21,7 @@ _BATCH_ENTRIES = 2**22
 _PLAIN_ROUNDS = 4  # it is part of the digests in folders, so it must not change
 
 
-def colours(mdp: MDP, own: Hashes, chances: NDArray[Any]) -> Hashes:
+def colours(mdp: MDP, own: Hashes, chances: Array) -> Hashes:
     """A hash of each state, of all that follows it and of all that leads to it.
 
     ``own`` is what tells the states apart to begin with, and ``chances`` has an integer for each
@@ -48,7 +49,7 @@ def colours(mdp: MDP, own: Hashes, chances: NDArray[Any]) -> Hashes:
             sizes = _sizes(found)
 
 
-def hashed_table(table: NDArray[Any]) -> Hashes:
+def hashed_table(table: Array) -> Hashes:
     """A hash of each row of a table of integers."""
     places = hashed_rows(np.arange(table.shape[1]))
     hashes: Hashes = hashed_rows(table.astype(np.uint64) ^ places).sum(axis=1, dtype=np.uint64)
@@ -69,7 +70,7 @@ def looks(seen: Observations, n_states: int) -> Hashes:
     return found
 
 
-def _parts(batch: Any, space: Any) -> Iterator[NDArray[Any]]:
+def _parts(batch: Any, space: Any) -> Iterator[Array]:
     """Each part of a batch of observations, as a table of integers with a row for each."""
     inner = getattr(space, "spaces", None)
     if isinstance(batch, Mapping) and inner:
@@ -86,13 +87,13 @@ def _parts(batch: Any, space: Any) -> Iterator[NDArray[Any]]:
         yield np.frombuffer(digests, "<u8")[:, None]
 
 
-def _sizes(found: Hashes) -> NDArray[np.intp]:
+def _sizes(found: Hashes) -> Indices:
     """The number of states that have each state's colour."""
     _, kinds, counts = np.unique(found, return_inverse=True, return_counts=True)
     return counts[kinds]
 
 
-def _steps(graph: Any, starts: NDArray[np.bool_], directed: bool) -> NDArray[np.int64]:
+def _steps(graph: Any, starts: Mask, directed: bool) -> Integers:
     """The fewest steps from one of the ``starts`` to each state, or -1."""
     steps = dijkstra(graph, directed, np.flatnonzero(starts), unweighted=True, min_only=True)
     return np.where(np.isfinite(steps), steps, -1).astype(np.int64)

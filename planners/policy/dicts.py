@@ -8,11 +8,11 @@ from typing import Any, cast
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import NDArray
 
 from mdp_envs import MDP
-from mdp_envs.internal.access import actions_of, states_of
 from mdp_envs.internal.messages import warn_user
+from mdp_envs.internal.types import Floats, Indices, Mask
+from mdp_envs.mdp.access import actions_of, states_of
 from mdp_envs.observations import Observations
 from planners.policy import ambiguity
 from planners.policy.chains import reachable_by
@@ -27,7 +27,7 @@ def read_dict(policy: Mapping[Any, Any], request: Request) -> AgentSnapshot:
     problem = request.problem
     integers: set[int] = set()  # the actions that are given as integers
 
-    def read(entry: Any) -> int | NDArray[np.float64]:
+    def read(entry: Any) -> int | Floats:
         actions = entry if isinstance(entry, Mapping) else [entry]
         integers.update(int(each) for each in actions if isinstance(each, int | np.integer))
         if isinstance(entry, Mapping):
@@ -79,7 +79,7 @@ def action_index(action: Any, problem: Problem) -> int:
     raise ValueError(f"{action!r:.100} is no action of {problem.actions.space}.")
 
 
-def row_of(entry: Any, problem: Problem, absent: float) -> NDArray[np.float64]:
+def row_of(entry: Any, problem: Problem, absent: float) -> Floats:
     """One number per action, from a row or from a dict by action that may leave some out."""
     A = problem.mdp.n_actions
     if not isinstance(entry, Mapping):
@@ -104,7 +104,7 @@ def look_up(table: Mapping[Any, Any], problem: Problem, read: Any, filler: Any) 
     absent = object() if actions_of(mdp).has(None) else None
     entries = [table.get(key, absent) for key in keys]
 
-    def lacking() -> NDArray[np.bool_]:
+    def lacking() -> Mask:
         return np.array([entry is absent for entry in entries]) & ~mdp.terminal[: len(keys)]
 
     if _has_default(table) and (missing := lacking()).any():
@@ -134,7 +134,7 @@ def look_up(table: Mapping[Any, Any], problem: Problem, read: Any, filler: Any) 
     return entries
 
 
-def _needed(mdp: MDP, missing: NDArray[np.bool_]) -> NDArray[np.intp]:
+def _needed(mdp: MDP, missing: Mask) -> Indices:
     """The ``missing`` states in which an agent may have to choose."""
     states = np.flatnonzero(missing & reachable_by(mdp, mdp.feasible)[: len(missing)])
     return states[~without_choice(mdp, states)] if states.size else states

@@ -7,11 +7,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs import MDP
-from mdp_envs.internal.access import actions_of
 from mdp_envs.internal.messages import warn_user
+from mdp_envs.internal.types import Array, Floats
+from mdp_envs.mdp.access import actions_of
 from mdp_envs.tabulation import TabulationError
 from planners.policy import ambiguity
 from planners.policy.draws import Outcomes, enumerating
@@ -24,7 +24,7 @@ from planners.printing import state_text
 from planners.problem import Problem
 from planners.tabular_policy import TabularPolicy
 
-Answer = int | NDArray[np.float64]  # an action, or a row of probabilities
+Answer = int | Floats  # an action, or a row of probabilities
 
 # Questions that are repeated, to notice an agent with a memory or with a generator out of sight.
 _ASKED_AGAIN = 100
@@ -66,7 +66,7 @@ def read_predictor(agent: Any, request: Request) -> AgentSnapshot:
     return request.snapshot(table, type(agent).__name__)
 
 
-def read_state_by_state(function: Any, problem: Problem, agent: Any) -> NDArray[Any]:
+def read_state_by_state(function: Any, problem: Problem, agent: Any) -> Array:
     """The table of a function that takes a state's index, and calls ``agent.predict``."""
     return _Questions(function, problem, int, agent).table()
 
@@ -145,7 +145,7 @@ class _Questions:
         self.live = np.flatnonzero(~self.terminal)
         self.integers: set[int] = set()  # the actions that it has given as integers
 
-    def table(self) -> NDArray[Any]:
+    def table(self) -> Array:
         """The action or the probabilities in each observed state."""
         numbers = HeldNumbers(self.function)
         reset = partial(numbers.put, numbers.get())
@@ -200,7 +200,7 @@ class _Questions:
         )
         return usual
 
-    def _rows(self, draws: bool, states: list[int]) -> NDArray[np.float64]:
+    def _rows(self, draws: bool, states: list[int]) -> Floats:
         """The probabilities of the actions in some states."""
         with enumerating(self.function) if draws else nullcontext() as outcomes:
             answers = [self._mixture(outcomes, s) if outcomes else self._ask(s) for s in states]

@@ -5,8 +5,8 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mdp_envs.internal.types import Floats, Indices
 from planners.policy.side_effects import HeldNumbers
 
 _MOST_STATES = 50
@@ -16,9 +16,9 @@ _LATE = 10**6  # a count of calls that is beyond any episode
 
 def state_with_memory(
     numbers: HeldNumbers,
-    states: NDArray[np.intp],
+    states: Indices,
     ask: Callable[[int], Any],
-    probabilities: Callable[[list[int]], NDArray[np.float64]],
+    probabilities: Callable[[list[int]], Floats],
 ) -> int | None:
     """A state whose likeliest action depends on the agent's ``numbers``, if one is found.
 

@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs import MDP
-from mdp_envs.internal.access import order_is_discovered, states_of
 from mdp_envs.internal.rows import hashed_rows
+from mdp_envs.internal.types import Array, Indices
+from mdp_envs.mdp.access import order_is_discovered, states_of
 from planners.policy.colours import Hashes, colours, hashed_table
 from planners.tabular_policy import TabularPolicy
 
@@ -15,13 +15,13 @@ _RELATIVE, _NEGLIGIBLE = 1e-10, 1e-13  # of a number itself, and of the largest 
 
 
 def renumbered(
-    policy: NDArray[Any],
+    policy: Array,
     home: MDP,
     mdp: MDP,
     looks: tuple[Hashes, Hashes] | None = None,
     *,
     rewards: bool = True,
-) -> NDArray[Any] | None:
+) -> Array | None:
     """``policy``, which is for ``home``, in the order of ``mdp``. None if the models differ.
 
     States that match have the same probabilities and, if asked, ``looks`` and ``rewards``, all
@@ -71,7 +71,7 @@ def names_as_looks(home: MDP, mdp: MDP) -> tuple[Hashes, Hashes] | None:
     return np.fromiter(map(numbers.get, theirs), np.uint64), np.arange(len(ours), dtype=np.uint64)
 
 
-def namesakes(mdp: MDP) -> NDArray[np.intp] | None:
+def namesakes(mdp: MDP) -> Indices | None:
     """A group for each state, within which only the order of a search gives out the names.
 
     Tabulation calls states that look alike ``x``, ``(x, 2)`` and so on, and leaves them unnamed
@@ -93,7 +93,7 @@ def namesakes(mdp: MDP) -> NDArray[np.intp] | None:
     return groups if (groups != np.arange(names.size)).any() else None
 
 
-def levels(values: NDArray[Any], slack: float, relative: float = _RELATIVE) -> NDArray[np.intp]:
+def levels(values: Array, slack: float, relative: float = _RELATIVE) -> Indices:
     """An integer for each number, which is the same for numbers that are close.
 
     The numbers are split at the gaps between them, so no rounding can part two neighbours.
@@ -102,11 +102,11 @@ def levels(values: NDArray[Any], slack: float, relative: float = _RELATIVE) -> N
     with np.errstate(invalid="ignore"):
         sizes = np.minimum(np.abs(distinct[1:]), np.abs(distinct[:-1]))
         apart = ~(np.diff(distinct) <= slack + relative * sizes)
-    found: NDArray[np.intp] = np.append(0, apart.cumsum())[distinct.searchsorted(values)]
+    found: Indices = np.append(0, apart.cumsum())[distinct.searchsorted(values)]
     return found
 
 
-def _kinds(one: NDArray[Any], other: NDArray[Any], slack: float = 0) -> list[NDArray[Any]]:
+def _kinds(one: Array, other: Array, slack: float = 0) -> list[Array]:
     return list(levels(np.stack([one, other]), slack))
 
 

@@ -1,15 +1,14 @@
 """A `Solution` or an `Evaluation` as an agent, perhaps in another problem than its own."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs import MDP, __version__
-from mdp_envs.internal.access import actions_of, order_is_discovered, states_of
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.names import Names
+from mdp_envs.internal.types import Array, Floats
+from mdp_envs.mdp.access import actions_of, order_is_discovered, states_of
 from mdp_envs.observations import Observations
 from planners.policy.colours import looks
 from planners.policy.renumbering import names_as_looks, renumbered, same_names
@@ -90,7 +89,7 @@ def read_result(result: Evaluation, request: Request) -> AgentSnapshot:
     return request.snapshot(result.policy)
 
 
-def _in_this_order(result: Evaluation, problem: Problem, foreign: bool) -> NDArray[Any] | None:
+def _in_this_order(result: Evaluation, problem: Problem, foreign: bool) -> Array | None:
     """The policy, if the problem's model is the result's own with its states in any order.
 
     Within a release, other rewards or observations leave the order as it is. A ``foreign``
@@ -130,7 +129,7 @@ def same_dynamics(one: MDP, other: MDP) -> bool:
 def _renumbered(one: MDP, other: MDP) -> bool:
     """Whether two models agree in figures that no numbering of states and actions changes."""
 
-    def profile(mdp: MDP) -> NDArray[np.float64]:
+    def profile(mdp: MDP) -> Floats:
         return np.concatenate([np.sort(mdp.r, axis=None), np.sort(mdp.transitions.sum(axis=0))])
 
     same_size = one.transitions.nnz == other.transitions.nnz
@@ -141,7 +140,7 @@ def _either_discovered(one: MDP, other: MDP) -> bool:
     return order_is_discovered(one) or order_is_discovered(other)
 
 
-def _states_seen(seen: Observations | None, problem: Problem) -> NDArray[Any] | None:
+def _states_seen(seen: Observations | None, problem: Problem) -> Array | None:
     """For each of the problem's states, the one that has its observation in ``seen``, or None."""
     ours = problem.observations
     if seen is None or not problem.from_environment or not same_space(seen.space, ours.space):

@@ -10,8 +10,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mdp_envs.internal.types import Floats, Indices, Mask
 from mdp_envs.observations import Observations
 from planners.policy import sb3_training
 from planners.policy.batches import as_floats, ask_in_batches
@@ -23,8 +23,7 @@ from planners.policy.tables import checked_policy
 
 _LIBRARIES = ("stable_baselines3", "sb3_contrib")
 
-Floats = NDArray[np.float64]
-Masks = NDArray[np.bool_] | None  # one row per state, as ``predict`` takes them
+Masks = Mask | None  # one row per state, as ``predict`` takes them
 
 
 def is_model(agent: Any) -> bool:
@@ -112,7 +111,7 @@ def _mean_of_quantiles(values: Any) -> Any:
     return values.mean(dim=1) if values.ndim == 3 else values
 
 
-def _actor(policy: Any, batch: Any, masks: Masks, states: NDArray[np.intp]) -> Floats:
+def _actor(policy: Any, batch: Any, masks: Masks, states: Indices) -> Floats:
     """The probability of each action. The parts of an action are drawn independently."""
     allowed = {} if masks is None else {"action_masks": masks[states]}
     found = policy.get_distribution(batch, **allowed)

@@ -8,18 +8,18 @@ from weakref import WeakKeyDictionary
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs import MDP
-from mdp_envs.internal.access import order_is_discovered
 from mdp_envs.internal.messages import warn_user
+from mdp_envs.internal.types import Mask
+from mdp_envs.mdp.access import order_is_discovered
 from mdp_envs.observations import IndexObservations, Observations, OneHotObservations
 from planners.policy.batches import ask_in_batches, side_by_side
 from planners.policy.results import same_dynamics
 from planners.policy.spaces import same_space, shows_index
 from planners.problem import Problem, read_problem
 
-Masks = NDArray[np.bool_]
+Masks = Mask
 
 _HAND_OVER = "Pass the environment that it was trained on, with all its wrappers"
 _NORMALISED = (

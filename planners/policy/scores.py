@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import NDArray
 
-from mdp_envs.internal.access import states_of
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.scalars import a_kind, read_real
+from mdp_envs.internal.types import Array, Floats, Indices, Space
+from mdp_envs.mdp.access import states_of
 from planners.policy import ambiguity
 from planners.policy.arrays import by_observation, is_array
 from planners.policy.batches import (
@@ -32,7 +32,7 @@ from planners.policy.snapshot import AgentSnapshot, Request
 from planners.problem import Problem
 from planners.solution import is_table_of_a_result
 
-Scores = NDArray[np.float64]
+Scores = Floats
 # What a function raises for a batch of a type or a shape that it does not expect.
 _MISFITS = AttributeError, IndexError, RuntimeError, TypeError, ValueError
 
@@ -228,7 +228,7 @@ def _from_function(function: Any, problem: Problem, argument: str) -> Scores:
             )
         return scores.reshape(n, A)
 
-    def ask(batch: Any, states: NDArray[np.intp]) -> Scores:
+    def ask(batch: Any, states: Indices) -> Scores:
         errors, batch = [], in_order_of(example, batch)
         for form in forms:
             try:
@@ -261,7 +261,7 @@ def _from_function(function: Any, problem: Problem, argument: str) -> Scores:
     return scores if alone is None else alone
 
 
-def _tensor_forms(module: Any, space: spaces.Space[Any]) -> Iterator[Callable[[Any], Any]]:
+def _tensor_forms(module: Any, space: Space) -> Iterator[Callable[[Any], Any]]:
     """The usual ways to hand a batch to a module, in the order in which they are tried.
 
     They hold the same numbers. An embedding takes only integers, and a linear layer only floats.
@@ -269,10 +269,10 @@ def _tensor_forms(module: Any, space: spaces.Space[Any]) -> Iterator[Callable[[A
     torch = sys.modules["torch"]
     like = next((each for each in module.parameters() if each.is_floating_point()), torch.zeros(()))
 
-    def floats(part: NDArray[Any]) -> Any:
+    def floats(part: Array) -> Any:
         return torch.tensor(part, dtype=like.dtype, device=like.device)
 
-    def own(part: NDArray[Any]) -> Any:
+    def own(part: Array) -> Any:
         if part.dtype.kind not in "iu":
             return floats(part)
         return torch.tensor(part, dtype=torch.int64, device=like.device)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.pickles import formerly
+from mdp_envs.internal.types import Floats
 from planners.policy.chains import reachable_by
 from planners.policy.tables import checked_policy
 from planners.printing import action_text, state_text
@@ -37,8 +37,8 @@ class AgentSnapshot:
     name: str
     policy: TabularPolicy
     gamma: float | None = None
-    q: NDArray[np.float64] | None = None
-    critic: NDArray[np.float64] | None = None
+    q: Floats | None = None
+    critic: Floats | None = None
     exploring: TabularPolicy | None = None
     notes: tuple[str, ...] = ()
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from mdp_envs import MDP
-from mdp_envs.internal.access import actions_of, n_observed, states_of
 from mdp_envs.internal.arrays import EPS, FLOAT32_SLACK
+from mdp_envs.internal.types import Array, Floats, Indices, Integers, Mask
+from mdp_envs.mdp.access import actions_of, n_observed, states_of
 from planners.tabular_policy import TabularPolicy
 
 FORMS = (
@@ -38,7 +38,7 @@ def checked_policy(given: Any, mdp: MDP, horizon: int | None) -> TabularPolicy:
     return TabularPolicy(table)
 
 
-def stacked(answers: Sequence[int | NDArray[np.float64]], n_actions: int) -> NDArray[Any]:
+def stacked(answers: Sequence[int | Floats], n_actions: int) -> Array:
     """One table for answers that are each an action or a row of probabilities."""
     if all(isinstance(each, int) for each in answers):
         return np.array(answers)
@@ -51,7 +51,7 @@ def stacked(answers: Sequence[int | NDArray[np.float64]], n_actions: int) -> NDA
     return table
 
 
-def as_array(given: Any, mdp: MDP) -> NDArray[Any]:
+def as_array(given: Any, mdp: MDP) -> Array:
     """``given`` as an array of numbers, with indices for the names of actions."""
     if hasattr(given, "detach"):  # a torch tensor
         given = given.detach().cpu()
@@ -76,7 +76,7 @@ def as_array(given: Any, mdp: MDP) -> NDArray[Any]:
     return table
 
 
-def _is_one_hot(table: NDArray[Any], mdp: MDP) -> bool:
+def _is_one_hot(table: Array, mdp: MDP) -> bool:
     """Whether integers spell out probabilities, in a shape that no table of actions has."""
     counts = mdp.n_states, n_observed(mdp)
     return (
@@ -88,7 +88,7 @@ def _is_one_hot(table: NDArray[Any], mdp: MDP) -> bool:
     )
 
 
-def _check_shape(table: NDArray[Any], mdp: MDP, horizon: int | None, last: tuple[int, ...]) -> None:
+def _check_shape(table: Array, mdp: MDP, horizon: int | None, last: tuple[int, ...]) -> None:
     S, A, shape = mdp.n_states, mdp.n_actions, table.shape
     fitting = [(n, *last) for n in (S, n_observed(mdp))]
     if shape in fitting or (shape[1:] in fitting and shape[0] == horizon):
@@ -120,7 +120,7 @@ def _place(index: tuple[int, ...], mdp: MDP) -> str:
     return f"policy[{', '.join(map(str, index))}] ({states_of(mdp).label(index[-1])})"
 
 
-def _actions(table: NDArray[Any], mdp: MDP) -> NDArray[np.int64]:
+def _actions(table: Array, mdp: MDP) -> Integers:
     if table.min() < 0 or table.max() >= mdp.n_actions:
         index = tuple(np.argwhere((table < 0) | (table >= mdp.n_actions))[0])
         hint = f" {BY_NAME}" if actions_of(mdp).has(table[index]) else ""
@@ -131,7 +131,7 @@ def _actions(table: NDArray[Any], mdp: MDP) -> NDArray[np.int64]:
     return np.array(table, dtype=np.int64, order="C")
 
 
-def _probabilities(table: NDArray[Any], mdp: MDP) -> NDArray[np.float64]:
+def _probabilities(table: Array, mdp: MDP) -> Floats:
     rows = np.array(table, dtype=np.float64, order="C")
     blank = ((rows == 0) | np.isnan(rows)).all(axis=-1)
     if blank.any():  # as in a policy estimated from data, which never acts after the end
@@ -158,7 +158,7 @@ def _probabilities(table: NDArray[Any], mdp: MDP) -> NDArray[np.float64]:
     return rows
 
 
-def without_choice(mdp: MDP, states: NDArray[np.intp]) -> NDArray[np.bool_]:
+def without_choice(mdp: MDP, states: Indices) -> Mask:
     """Which of ``states`` are terminal, or have actions that all do the same."""
     A, P = mdp.n_actions, mdp.transitions
     firsts = np.repeat(states * A, A)

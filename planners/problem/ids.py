@@ -5,8 +5,10 @@ from typing import Any
 
 import gymnasium as gym
 
+from mdp_envs.internal.types import Env
 
-def make_env(name: str, **keywords: Any) -> gym.Env[Any, Any]:
+
+def make_env(name: str, **keywords: Any) -> Env:
     """``gym.make``, with a ``ValueError`` that suggests the nearest ids for one that is unknown."""
     if name.lower().endswith((".csv", ".npz")):
         raise ValueError(f"{name!r} looks like a file, not an id. Read it with mdp_envs.load.")

@@ -7,12 +7,12 @@ import gymnasium as gym
 import numpy as np
 
 from mdp_envs import MDP
-from mdp_envs.actions import Actions
-from mdp_envs.internal.access import n_observed
 from mdp_envs.internal.scalars import a_kind
 from mdp_envs.internal.wrappers import is_vectorised, layers_of
-from mdp_envs.layout import origin_of
+from mdp_envs.mdp.access import n_observed
 from mdp_envs.observations import IndexObservations
+from mdp_envs.observations.actions import Actions
+from mdp_envs.observations.layout import origin_of
 from mdp_envs.reading.environment import Reader
 from mdp_envs.reading.problem import Problem
 from mdp_envs.reading.tables import is_toy_text

@@ -10,7 +10,7 @@ from mdp_envs import TabularVectorEnv
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.scalars import a_kind
 from mdp_envs.internal.wrappers import (
-    Change,
+    EffectKind,
     effects_of,
     layers_of,
     overrides,
@@ -34,23 +34,25 @@ def read_vectorised(env: Any, options: dict[str, Any]) -> Problem:
     """The problem of every copy in ``env``, after the wrappers of ``env`` itself."""
     inner, *wrappers = layers = layers_of(env)
     every = [effect for wrapper in wrappers for effect in effects_of(wrapper)]
-    observing = among(every, Change.OBSERVATION, Change.OBSERVATION_SCALE, Change.HISTORY)
+    observing = among(
+        every, EffectKind.OBSERVATION, EffectKind.OBSERVATION_SCALE, EffectKind.HISTORY
+    )
     # A stack of frames is moved onto each copy, which it can be if it sees the copy's observations.
-    for effect in among(every, Change.OTHER) + among(observing[1:], Change.HISTORY):
+    for effect in among(every, EffectKind.OTHER) + among(observing[1:], EffectKind.HISTORY):
         raise ValueError(
             f"The wrapper {type(effect.wrapper).__name__} {effect.change.value}, and here it "
             "cannot be tabulated. Wrap each copy instead of the vector environment."
         )
-    stack = next((effect.function for effect in among(observing, Change.HISTORY)), None)
+    stack = next((effect.function for effect in among(observing, EffectKind.HISTORY)), None)
     effects, views = with_raw_rewards(every), views_of(layers)
-    rewards = among(effects, Change.REWARD)
+    rewards = among(effects, EffectKind.REWARD)
     try:
         reward = function_of(rewards, views) if rewards else None
         problem = _read_copies(inner, partial(_read, stack, options), reward)
         problem = with_observations(with_actions(problem, effects, views), effects, views)
     except NotPure as refusal:
         raise ValueError(explain(refusal)) from None
-    problem.rewards_normalised |= bool(among(every, Change.REWARD_SCALE))
+    problem.rewards_normalised |= bool(among(every, EffectKind.REWARD_SCALE))
     return problem
 
 

@@ -19,6 +19,7 @@ from stable_baselines3.common.vec_env import (
 
 from mdp_envs.internal.messages import Message, unknown_keyword
 from mdp_envs.internal.scalars import read_count, read_real
+from mdp_envs.internal.types import Space
 
 
 class ScaledRewards(VecEnvWrapper):
@@ -81,7 +82,7 @@ class Vectorisation:
         changed = asdict(self) | {name: keywords[name] for name in ours if name in keywords}
         return Vectorisation(**changed), {x: keywords[x] for x in keywords if x not in ours}
 
-    def normalised_parts(self, space: spaces.Space[Any]) -> dict[str, Any]:
+    def normalised_parts(self, space: Space) -> dict[str, Any]:
         """The keywords of ``VecNormalize`` for observations from ``space``."""
         keys = None
         if isinstance(space, spaces.Dict):

@@ -6,7 +6,7 @@ import pytest
 from gymnasium import spaces
 
 from mdp_envs import TabularEnv, TabularVectorEnv
-from mdp_envs.actions import Actions
+from mdp_envs.observations.actions import Actions
 
 
 @pytest.mark.parametrize(

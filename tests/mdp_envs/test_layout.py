@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import gymnasium as gym
 import numpy as np
 
-from mdp_envs.layout import layout_of
+from mdp_envs.observations.layout import layout_of
 from tests.support.formats import CLIFF, TAXI
 
 

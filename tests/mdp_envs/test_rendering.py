@@ -9,8 +9,8 @@ from moviepy import VideoFileClip
 from PIL import ImageColor
 
 from mdp_envs import MDP, TabularEnv
+from mdp_envs.env.rendering import canvas
 from mdp_envs.registry import ENTRIES
-from mdp_envs.rendering import canvas
 
 SIZES = [
     *((id, {}) for id in ENTRIES),

@@ -2,8 +2,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
-from mdp_envs._sampling import RowSampler
-from mdp_envs._streams import Streams
+from mdp_envs.env.streams import Streams
+from mdp_envs.mdp.sampling import RowSampler
 
 
 def test_draws_match_a_search_in_each_row_of_any_length():

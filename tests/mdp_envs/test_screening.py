@@ -6,14 +6,15 @@ import pytest
 import scipy.sparse as sp
 
 from benchmarks import families
-from mdp_envs import MDP, _arguments, _screening
+from mdp_envs import MDP
 from mdp_envs.internal import threads
+from mdp_envs.mdp import arguments, screening
 
 
 @pytest.fixture(autouse=True)
 def screen_small_tables(monkeypatch):
-    monkeypatch.setattr(_screening, "_FEWEST_COMPILED", 1)
-    monkeypatch.setattr(_screening, "BLOCK", 64)
+    monkeypatch.setattr(screening, "_FEWEST_COMPILED", 1)
+    monkeypatch.setattr(screening, "BLOCK", 64)
     monkeypatch.setattr(threads, "BLOCK", 64)
     monkeypatch.setattr(threads, "_ENTRIES_PER_THREAD", 500)
 
@@ -41,7 +42,7 @@ def spoil(P, rng):
 @pytest.mark.parametrize("index", [np.int32, np.int64])
 def test_the_kernel_changes_no_model_and_no_error(monkeypatch, index):
     rng, (clean, r) = np.random.default_rng(0), families.garnet(300, 2, 3)
-    assert _screening.screen_sparse(clean, True).stochastic
+    assert screening.screen_sparse(clean, True).stochastic
     refused = 0
     for trial in range(150):
         P = clean.copy()
@@ -49,7 +50,7 @@ def test_the_kernel_changes_no_model_and_no_error(monkeypatch, index):
         spoil(P, rng)
         screened = outcome(P, r, copy=bool(trial % 2))
         with monkeypatch.context() as patch:
-            patch.setattr(_arguments, "screen_sparse", lambda *_: None)
+            patch.setattr(arguments, "screen_sparse", lambda *_: None)
             assert screened == outcome(P, r)
         refused += isinstance(screened, str)
     assert 50 < refused < 140
@@ -70,7 +71,7 @@ def test_arrays_are_borrowed_only_on_request_and_stay_writeable(monkeypatch, for
     P, r = families.garnet(8, 2, 6)
     P = P.toarray().reshape(8, 2, 8) if form == "dense" else P
     if form == "scipy":
-        monkeypatch.setattr(_screening, "_FEWEST_COMPILED", np.inf)
+        monkeypatch.setattr(screening, "_FEWEST_COMPILED", np.inf)
     entries = P if form == "dense" else P.data
     for copy in (True, False):
         mdp = MDP(P, r, copy=copy)

@@ -110,9 +110,9 @@ def test_the_kernels_run_without_the_compiler():
     code = """
         import numpy as np, mdp_envs, planners
         from benchmarks import families as f
-        from mdp_envs import _screening
+        from mdp_envs.mdp import screening
         from planners.bellman import backends
-        _screening._FEWEST_COMPILED = backends._MOST_NUMPY_STATES = 0
+        screening._FEWEST_COMPILED = backends._MOST_NUMPY_STATES = 0
         for P, r in (
             f.garnet(160, 20, 3), f.queue(160), f.machine(160), f.maze(13), f.shuffled(f.tandem(13))
         ):

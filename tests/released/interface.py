@@ -22,9 +22,8 @@ def parameters(function):
 
 
 def has_signature(thing):
-    return callable(thing) and not (
-        inspect.isclass(thing) and thing.__init__ is ValueError.__init__
-    )
+    built_in = ValueError.__init__, UserWarning.__init__
+    return callable(thing) and not (inspect.isclass(thing) and thing.__init__ in built_in)
 
 
 def members(cls):

@@ -4,10 +4,10 @@ import os
 import time
 from pathlib import Path
 
-from planners.experiments.run import Run, Trained
+from planners.experiments.run import Job, Trained
 
 
-class StandIn(Run):
+class StandIn(Job):
     """As its agent says, it ends at once, kills its process, or waits while it is wanted."""
 
     def _train(self):

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs.execution.graph.nodes import Node
 from mdp_envs.execution.graph.operations import LARGEST, Overflow
 from mdp_envs.internal.rows import distinct_rows
+from mdp_envs.internal.types import Array, Indices
 
 
 class Missing(Exception):
@@ -35,22 +35,22 @@ def value_of(node: Node, known: dict[Node, Any]) -> Any:
 class Columns:
     """The values of nodes in ``size`` cases, which may be a selection from other columns."""
 
-    def __init__(self, size: int, known: dict[Node, NDArray[Any]]) -> None:
+    def __init__(self, size: int, known: dict[Node, Array]) -> None:
         self.size, self._known = size, known
         self._whole: Columns | None = None
         self._chosen: Any = None
 
-    def select(self, chosen: NDArray[np.intp]) -> "Columns":
+    def select(self, chosen: Indices) -> "Columns":
         """The cases at these positions. A column is gathered only when it is used."""
         part = Columns(len(chosen), {})
         part._whole, part._chosen = self, chosen
         return part
 
-    def set(self, node: Node, column: NDArray[Any]) -> None:
+    def set(self, node: Node, column: Array) -> None:
         """Give an input its values."""
         self._known[node] = column
 
-    def __getitem__(self, node: Node) -> NDArray[Any]:
+    def __getitem__(self, node: Node) -> Array:
         column = self._column(node)
         if node.value is not None:
             return np.full(self.size, column, np.float64 if node.is_float else np.int64)

@@ -20,7 +20,7 @@ _NEAR = 400
 _FAR_BUDGET = 10_000_000
 
 
-class Baseline:
+class HeapWatch:
     """Watches a heap for changes.
 
     Attributes

@@ -29,7 +29,7 @@ from mdp_envs.execution.graph.operations import LARGEST
 from mdp_envs.execution.paths import Unmergeable, Vertex
 from mdp_envs.execution.run import Restart, Run, current
 from mdp_envs.execution.state import decoding
-from mdp_envs.execution.state.baseline import Baseline
+from mdp_envs.execution.state.baseline import HeapWatch
 from mdp_envs.execution.state.decoding import Decoder
 from mdp_envs.execution.state.encoding import SCALARS, Code, Encoder, number_code
 from mdp_envs.execution.state.fields import Field, Fields, Role
@@ -118,7 +118,7 @@ class Snapshots(Encoder, Decoder):
         The dead variables that were numbers at the last `save`.
     """
 
-    def __init__(self, baseline: Baseline, fields: Fields) -> None:
+    def __init__(self, baseline: HeapWatch, fields: Fields) -> None:
         Encoder.__init__(self, baseline.constants, fields)
         Decoder.__init__(self, baseline.constants)
         self._baseline = baseline

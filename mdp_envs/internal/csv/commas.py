@@ -9,11 +9,11 @@ from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs.internal.csv.header import Header, holds_text
-from mdp_envs.internal.csv.layout import Layout
 from mdp_envs.internal.csv.numbers import is_number
+from mdp_envs.internal.csv.schema import Schema
+from mdp_envs.internal.types import Integers
 
 _BEFORE, _AFTER = r"[-−+($€£¥\s]*", r"[-)%$€£\s]*"
 _THOUSANDS = re.compile(rf"{_BEFORE}[1-9][0-9]{{0,2}},[0-9]{{3}}(?:\.[0-9]+)?{_AFTER}")
@@ -24,18 +24,18 @@ _WAY_OUT = "If that is one number, put it in quotation marks."
 class SplitNumbers:
     """The evidence of split numbers in a file, gathered a batch of rows at a time."""
 
-    def __init__(self, header: Header, layout: Layout, path: Path) -> None:
+    def __init__(self, header: Header, schema: Schema, path: Path) -> None:
         self._header, self._path = header, path
         self._width = len(header.cells)
-        names, values = layout.required_in(header.columns)
-        self._values = [i for i in values if i not in map(header.columns.get, layout.truths)]
+        names, values = schema.required_in(header.columns)
+        self._values = [i for i in values if i not in map(header.columns.get, schema.truths)]
         known = {position: name for name, position in header.columns.items()}
         # The columns whose next cell could take a number's second half without an error.
         self._watched = [
             i
             for i in values
             if header.separator == "," and i + 1 < self._width and i + 1 not in names + values
-            if i + 1 not in known or known[i + 1] in layout.at_most_one
+            if i + 1 not in known or known[i + 1] in schema.at_most_one
         ]
         self._ignored = {i for i in self._watched if i + 1 not in known}
         self._text = {i for i in self._ignored if holds_text(header.cells[i + 1])}
@@ -65,7 +65,7 @@ class SplitNumbers:
         if self._longest[0] > self._shortest:
             raise ValueError(self._too_long(*self._longest))
 
-    def add(self, columns: Sequence[Sequence[str]], lines: NDArray[np.int64]) -> None:
+    def add(self, columns: Sequence[Sequence[str]], lines: Integers) -> None:
         """Look at the cells of the next batch."""
         for i in self._watched:
             if not all(columns[i + 1]):

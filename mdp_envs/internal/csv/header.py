@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from mdp_envs.internal.csv.layout import Layout
 from mdp_envs.internal.csv.numbers import is_number
+from mdp_envs.internal.csv.schema import Schema
 
 SEPARATORS = ",;\t|"
 _TEXT = re.compile(r"notes?|comments?|remarks?|description|source")
@@ -36,18 +36,18 @@ class HeaderError(ValueError):
     nearest: Header | None = None
 
 
-def find_header(lines: Iterator[str], layout: Layout, path: Path, notes: list[str]) -> Header:
+def find_header(lines: Iterator[str], schema: Schema, path: Path, notes: list[str]) -> Header:
     """Take ``lines`` up to the header. All that stands above it is a title."""
-    headings = _Headings(layout)
+    headings = _Headings(schema)
     best = Header(0, "", [], {})
     title: list[str] = []
     for number, line in enumerate(islice(lines, _MOST_TITLE_LINES), start=1):
         for separator in SEPARATORS:
             cells = split(line, separator)
             header = Header(number, separator, cells, headings.match(cells))
-            if not layout.missing(header.columns):
-                find_columns(cells, layout, f"{path}, line {number}", notes)
-                _check_title(title, header, layout, path)
+            if not schema.missing(header.columns):
+                find_columns(cells, schema, f"{path}, line {number}", notes)
+                _check_title(title, header, schema, path)
                 return header
             # One short heading alone, such as a, could be a cell of data.
             likely = len(header.columns) > 1 or any(_key(c) in headings.spelled for c in cells)
@@ -55,33 +55,33 @@ def find_header(lines: Iterator[str], layout: Layout, path: Path, notes: list[st
                 best = header
         title.append(line)
     if not any(map(str.strip, title)):
-        raise ValueError(f"{path} is empty. It needs a header with the columns {layout.wanted}.")
+        raise ValueError(f"{path} is empty. It needs a header with the columns {schema.wanted}.")
     if not best.columns:
         raise HeaderError(
             f"{path} has no header on line 1 or below. Add a line with the columns "
-            f"{layout.wanted}, separated by commas, semicolons or tabs."
+            f"{schema.wanted}, separated by commas, semicolons or tabs."
         )
-    error = _incomplete(best.cells, best.columns, layout, f"{path}, line {best.line}")
+    error = _incomplete(best.cells, best.columns, schema, f"{path}, line {best.line}")
     error.nearest = best
     raise error
 
 
 def find_columns(
-    cells: Sequence[str], layout: Layout, place: str, notes: list[str]
+    cells: Sequence[str], schema: Schema, place: str, notes: list[str]
 ) -> dict[str, int]:
     """The position of each known column among the headings ``cells``, of a file or a data frame.
 
     A column that is missing or repeated is an error, whose message starts with ``place``.
     """
-    headings = _Headings(layout)
+    headings = _Headings(schema)
     columns = headings.match(cells)
-    if layout.missing(columns):
-        raise _incomplete(cells, columns, layout, place)
-    for choice in layout.required:
+    if schema.missing(columns):
+        raise _incomplete(cells, columns, schema, place)
+    for choice in schema.required:
         if len(both := [name for name in choice.split(" or ") if name in columns]) > 1:
             raise ValueError(f"{place}: the header has both {both[0]} and {both[1]}. Keep one.")
     used = {_key(cells[position]) for position in columns.values()}
-    guarded = {*layout.guarded} - {*columns}
+    guarded = {*schema.guarded} - {*columns}
     absent = {key: name for key, name in headings.spelled.items() if name in guarded}
     for position, cell in enumerate(cells):
         key = _key(cell)
@@ -97,7 +97,7 @@ def find_columns(
                 f"{place}: the column {cell.strip()!r} is unknown. If it means "
                 f"{absent[close[0]]}, spell it so; if it is only a remark, call it notes."
             )
-        if layout.note_unknown:
+        if schema.note_unknown:
             notes.append(f"{place}: the column {cell.strip()!r:.60} is unknown, and was ignored.")
     return columns
 
@@ -113,12 +113,12 @@ def says_percent(heading: str) -> bool:
 
 
 class _Headings:
-    """The column that each heading of a layout stands for."""
+    """The column that each heading of a schema stands for."""
 
-    def __init__(self, layout: Layout) -> None:
-        own = {name: (name, *layout.spellings.get(name, ())) for name in layout.columns}
-        self.spelled, self.fallbacks = _by_key(own), _by_key(layout.fallbacks)
-        self._choices = [set(each.split(" or ")) for each in layout.required]
+    def __init__(self, schema: Schema) -> None:
+        own = {name: (name, *schema.spellings.get(name, ())) for name in schema.columns}
+        self.spelled, self.fallbacks = _by_key(own), _by_key(schema.fallbacks)
+        self._choices = [set(each.split(" or ")) for each in schema.required]
 
     def match(self, cells: Sequence[str]) -> dict[str, int]:
         """The position of each known column."""
@@ -153,10 +153,10 @@ def split(line: str, separator: str) -> list[str]:
 
 
 def _incomplete(
-    cells: Sequence[str], columns: dict[str, int], layout: Layout, place: str
+    cells: Sequence[str], columns: dict[str, int], schema: Schema, place: str
 ) -> HeaderError:
     """The error for missing columns. It shows the headings that are most like theirs."""
-    missing = layout.missing(columns)
+    missing = schema.missing(columns)
     wanted = [_key(name) for each in missing for name in each.split(" or ")]
 
     def likeness(i: int) -> float:
@@ -169,18 +169,18 @@ def _incomplete(
     more = f" and {len(cells) - len(shown):,} more" * (len(cells) > len(shown))
     return HeaderError(
         f"{place}: the header has no column {' and no '.join(missing)}. "
-        f"It has {found}{more}, and needs {layout.wanted}."
+        f"It has {found}{more}, and needs {schema.wanted}."
     )
 
 
-def _check_title(title: list[str], header: Header, layout: Layout, path: Path) -> None:
+def _check_title(title: list[str], header: Header, schema: Schema, path: Path) -> None:
     """Sorting a sheet can move its header down, and the rows above it must not pass for a title."""
-    names, values = layout.required_in(header.columns)
+    names, values = schema.required_in(header.columns)
     for number, line in enumerate(title, start=1):
         cells = split(line, header.separator)
         filled = len(cells) > max(names + values) and all(cells[i].strip() for i in names)
         if filled and all(is_number(cells[i]) for i in values):
             raise ValueError(
-                f"{path}, line {number}: this row reads like a {layout.row}, but stands above the "
+                f"{path}, line {number}: this row reads like a {schema.row}, but stands above the "
                 f"header on line {header.line}. Move the header up, or delete the row."
             )

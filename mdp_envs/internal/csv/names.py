@@ -8,10 +8,10 @@ from itertools import count
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs.internal.cells import protect, unprotect
 from mdp_envs.internal.csv.numbers import MISSING
+from mdp_envs.internal.types import Integers
 
 _INTEGER = re.compile(r"(-?(?:0|[1-9][0-9]{0,99}))(?:\.00?)?")
 _FRACTIONAL = re.compile(r"-?(?:0|[1-9][0-9]*)\.[0-9]+")
@@ -24,7 +24,7 @@ class NameColumn:
 
     def __init__(self) -> None:
         self._cells: dict[str, int] = defaultdict(count().__next__)
-        self._codes: list[NDArray[np.int64]] = []
+        self._codes: list[Integers] = []
 
     def add(self, cells: Iterable[str]) -> None:
         """Read the next batch."""
@@ -32,7 +32,7 @@ class NameColumn:
 
     def finish(
         self, read: Callable[[str], Hashable] | None, decimal: str | None, optional: bool
-    ) -> tuple[NDArray[np.int64], list[Any]]:
+    ) -> tuple[Integers, list[Any]]:
         """Each cell's position among the names, which is -1 if it is empty, and the names."""
         cells = [cell.strip() for cell in self._cells]
         if optional and not read and any(cell.casefold() in MISSING for cell in cells):

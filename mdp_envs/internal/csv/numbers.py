@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from mdp_envs.internal.arrays import FLOAT32_SLACK
 from mdp_envs.internal.messages import Message
+from mdp_envs.internal.types import Floats, Integers, Mask
 
 _PLAIN = re.compile(r"[-+0-9eE.,\n]*")
 _DOUBTFUL = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # a decimal mark, or thousands?
@@ -39,7 +40,7 @@ _TRUTH = {
 }
 
 
-class NumberColumn:
+class NumberReader:
     """A column of numbers, read a batch at a time.
 
     A cell such as ``1,250`` is first read with a decimal mark, and kept in doubt until the whole
@@ -52,11 +53,11 @@ class NumberColumn:
         self.marks: set[str] = set()  # the decimal marks that some cell proves
         self.doubts: dict[str, tuple[int, str]] = {}  # for each mark, its first line and cell
         self._name, self._path, self._optional, self._truths = name, path, optional, truths
-        self._values: list[NDArray[np.float64]] = []
+        self._values: list[Floats] = []
         self._doubted: list[NDArray[np.uint8]] = []  # the mark's character code, or 0
-        self._bare: list[NDArray[np.bool_]] = []  # whether a cell has no percent sign
+        self._bare: list[Mask] = []  # whether a cell has no percent sign
 
-    def add(self, cells: Sequence[str], lines: NDArray[np.int64]) -> None:
+    def add(self, cells: Sequence[str], lines: Integers) -> None:
         """Read the next batch."""
         given: Any = slice(None)
         filled = cells
@@ -76,7 +77,7 @@ class NumberColumn:
         self._values.append(values)
         self._doubted.append(doubted)
 
-    def values(self, decimal: str | None, percent: bool) -> NDArray[np.float64]:
+    def values(self, decimal: str | None, percent: bool) -> Floats:
         """All the numbers. In a doubted cell, a mark other than ``decimal`` separates thousands.
 
         Under a ``percent`` heading, the cells without that sign are percentages if any exceeds 1.
@@ -89,7 +90,7 @@ class NumberColumn:
             values[bare] /= 100
         return values
 
-    def _plain(self, cells: Sequence[str]) -> tuple[NDArray[np.float64], NDArray[np.uint8]] | None:
+    def _plain(self, cells: Sequence[str]) -> tuple[Floats, NDArray[np.uint8]] | None:
         """The quick way, for a batch that holds nothing but digits, signs and one mark per cell."""
         text = "\n".join(cells)
         if not _PLAIN.fullmatch(text) or text.count("\n") >= len(cells):
@@ -112,9 +113,7 @@ class NumberColumn:
         self.marks.update(m for m in ".," if text.count(m) > np.count_nonzero(doubted == ord(m)))
         return values, doubted
 
-    def _spelled(
-        self, cells: Sequence[str], lines: NDArray[np.int64]
-    ) -> tuple[NDArray[np.float64], NDArray[np.uint8]]:
+    def _spelled(self, cells: Sequence[str], lines: Integers) -> tuple[Floats, NDArray[np.uint8]]:
         values, doubted = {}, {}
         for cell in dict.fromkeys(cells):
             word = cell.strip().casefold()
@@ -140,7 +139,7 @@ class NumberColumn:
 
 
 def find_decimal(
-    columns: Sequence[NumberColumn], doubtful: Sequence[NumberColumn], separator: str, path: Path
+    columns: Sequence[NumberReader], doubtful: Sequence[NumberReader], separator: str, path: Path
 ) -> str | None:
     """The decimal mark that ``columns`` show, where a cell of the ``doubtful`` ones needs it."""
     shown = set().union(*(column.marks for column in columns))
@@ -217,9 +216,7 @@ def _complaint(column: str, cell: str) -> str:
     return f"the {column} is {cell!r:.60}, not a number. Write it like 0.25, 1/4 or 25%."
 
 
-def read_truths(
-    column: str, cells: Sequence[str], lines: NDArray[np.int64], path: Path
-) -> NDArray[np.bool_]:
+def read_truths(column: str, cells: Sequence[str], lines: Integers, path: Path) -> Mask:
     """A batch of truth values, in which an empty cell is false."""
     truths = {cell: _TRUTH.get(cell.strip().casefold()) for cell in dict.fromkeys(cells)}
     for cell, truth in truths.items():

@@ -7,23 +7,23 @@ from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs.internal.csv.commas import SplitNumbers
 from mdp_envs.internal.csv.decoding import line_breaks
 from mdp_envs.internal.csv.header import Header
-from mdp_envs.internal.csv.layout import Layout
+from mdp_envs.internal.csv.schema import Schema
+from mdp_envs.internal.types import Integers
 
-Batch = tuple[NDArray[np.int64], dict[str, Sequence[str]]]
+Batch = tuple[Integers, dict[str, Sequence[str]]]
 _BATCH = 512  # rows; fewer than the 700 new objects that trigger a garbage collection
 
 
 def batches(
-    lines: Iterator[str], header: Header, layout: Layout, path: Path, splits: SplitNumbers
+    lines: Iterator[str], header: Header, schema: Schema, path: Path, splits: SplitNumbers
 ) -> Iterator[Batch]:
     """Yield the line on which each row starts, and the cells of each known column."""
     reader = csv.reader(lines, delimiter=header.separator, skipinitialspace=True, strict=True)
-    shaper = _Shaper(header, layout, path, splits)
+    shaper = _Shaper(header, schema, path, splits)
     while True:
         before = reader.line_num
         rows: list[list[str]] = []
@@ -52,20 +52,18 @@ def _height(row: list[str]) -> int:
 class _Shaper:
     """Deals with the rows that are not plain: empty, short, long, remarks, the header again."""
 
-    def __init__(self, header: Header, layout: Layout, path: Path, splits: SplitNumbers) -> None:
+    def __init__(self, header: Header, schema: Schema, path: Path, splits: SplitNumbers) -> None:
         self._header, self._path, self._splits = header, path, splits
         self._headings = [cell.strip() for cell in header.cells]
         self._first = min(header.columns.values())  # a nameless column before it is an index
         self._unnamed = [i for i, cell in enumerate(self._headings) if not cell and i > self._first]
-        self._names, values = layout.required_in(header.columns)
+        self._names, values = schema.required_in(header.columns)
         self._required = self._names + values
         self._witness = (values or self._names[::-1])[0]  # a comment leaves this column empty
         heading = re.escape(self._headings[self._required[0]])
         self._no_data = re.compile(rf"\n(?:[-–—:]*|\W*{heading})[^\S\n]*\n")
 
-    def data(
-        self, rows: list[list[str]], lines: NDArray[np.int64]
-    ) -> tuple[NDArray[np.int64], list[Sequence[str]]]:
+    def data(self, rows: list[list[str]], lines: Integers) -> tuple[Integers, list[Sequence[str]]]:
         """The lines and the columns of those rows that hold data."""
         if set(map(len, rows)) == {len(self._headings)}:
             columns = self._columns(rows)

@@ -7,21 +7,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs.internal.csv.commas import SplitNumbers
 from mdp_envs.internal.csv.decoding import find_encoding
 from mdp_envs.internal.csv.header import Header, find_header, says_percent
-from mdp_envs.internal.csv.layout import Layout
 from mdp_envs.internal.csv.names import NameColumn
-from mdp_envs.internal.csv.numbers import NumberColumn, find_decimal, read_truths
+from mdp_envs.internal.csv.numbers import NumberReader, find_decimal, read_truths
 from mdp_envs.internal.csv.rows import batches
+from mdp_envs.internal.csv.schema import Schema
 from mdp_envs.internal.messages import Message
+from mdp_envs.internal.types import Floats, Integers, Mask
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 
 
-class Table:
+class CsvTable:
     """The known columns that a file has, each with one entry per row.
 
     Attributes
@@ -38,17 +38,17 @@ class Table:
         The decimal mark, if the file shows one or the user gave it.
     """
 
-    def __init__(self, path: Path, header: Header, layout: Layout) -> None:
-        self.path, self.header, self._layout = path, header, layout
-        self.lines: NDArray[np.int64] = np.zeros(0, np.int64)
-        self.numbers: dict[str, NDArray[np.float64]] = {}
-        self.truths: dict[str, NDArray[np.bool_]] = {}
+    def __init__(self, path: Path, header: Header, schema: Schema) -> None:
+        self.path, self.header, self._layout = path, header, schema
+        self.lines: Integers = np.zeros(0, np.int64)
+        self.numbers: dict[str, Floats] = {}
+        self.truths: dict[str, Mask] = {}
         self.only_truths: set[str] = set()
-        self.filled: dict[str, NDArray[np.bool_]] = {}
+        self.filled: dict[str, Mask] = {}
         self.decimal: str | None = None
         self._groups = {
             group: present
-            for group, columns in layout.names.items()
+            for group, columns in schema.names.items()
             if (present := [name for name in columns if name in self])
         }
         self._names = {group: NameColumn() for group in self._groups}
@@ -62,7 +62,7 @@ class Table:
 
     def names(
         self, group: str, read: Callable[[str], Hashable] | None = None
-    ) -> tuple[dict[str, NDArray[np.int64]], list[Any]]:
+    ) -> tuple[dict[str, Integers], list[Any]]:
         """The columns of a group as positions in a list of distinct names, and that list.
 
         The names are numbers in ascending order if every cell is one, and otherwise text in order
@@ -87,13 +87,13 @@ class Table:
 
 def read_table(
     path: Path,
-    layout: Layout,
+    schema: Schema,
     notes: list[str],
     *,
     encoding: str | None = None,
     decimal: str | None = None,
     counts: bool = False,
-) -> Table:
+) -> CsvTable:
     """The table in a file. What the user should be warned of is added to ``notes``.
 
     Every fault of the file is a ``ValueError`` that gives its line. With ``counts``, the
@@ -106,16 +106,16 @@ def read_table(
     content = path.read_bytes()
     encoding = find_encoding(content, path, encoding, notes)
     text = io.TextIOWrapper(io.BytesIO(content.removesuffix(b"\x1a")), encoding, newline="")
-    header = find_header(text, layout, path, notes)
-    table = Table(path, header, layout)
+    header = find_header(text, schema, path, notes)
+    table = CsvTable(path, header, schema)
     numbers = {
-        name: NumberColumn(name, path, name in layout.may_be_empty, name in layout.number_or_truth)
-        for name in layout.numbers
+        name: NumberReader(name, path, name in schema.may_be_empty, name in schema.number_or_truth)
+        for name in schema.numbers
         if name in table
     }
-    truths: dict[str, list[Any]] = {name: [] for name in layout.truths if name in table}
-    lines, splits = [], SplitNumbers(header, layout, path)
-    for at, cells in batches(text, header, layout, path, splits):
+    truths: dict[str, list[Any]] = {name: [] for name in schema.truths if name in table}
+    lines, splits = [], SplitNumbers(header, schema, path)
+    for at, cells in batches(text, header, schema, path, splits):
         lines.append(at)
         for group, columns in table._groups.items():
             first, *others = (cells[name] for name in columns)
@@ -128,14 +128,14 @@ def read_table(
     if not lines:
         raise ValueError(
             f"{path}, line {header.line}: no rows follow the header. "
-            f"Add a row for each {layout.row}."
+            f"Add a row for each {schema.row}."
         )
-    doubtful = [c for name, c in numbers.items() if counts or name not in layout.at_most_one]
+    doubtful = [c for name, c in numbers.items() if counts or name not in schema.at_most_one]
     table.decimal = decimal or find_decimal([*numbers.values()], doubtful, header.separator, path)
     table.lines = np.concatenate(lines)
     table.truths = {name: np.concatenate(parts) for name, parts in truths.items()}
     for name, column in numbers.items():
-        percent = name in layout.at_most_one and says_percent(header.cells[header.columns[name]])
+        percent = name in schema.at_most_one and says_percent(header.cells[header.columns[name]])
         table.numbers[name] = column.values(table.decimal if column in doubtful else None, percent)
     table.only_truths = {name for name, column in numbers.items() if column.only_truths}
     notes += splits.notes(any("." in column.marks for column in numbers.values()))

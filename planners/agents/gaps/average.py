@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from mdp_envs import MDP
-from planners.agents.gaps.base import Floats, Mask, Regrets, by_class, representatives
+from mdp_envs.internal.types import Array, Floats, Mask
+from planners.agents.gaps.base import Regrets, by_class, representatives
 from planners.agents.gaps.refinement import anchored_regrets
 from planners.agents.mistakes import NO_ACTION, entries
 from planners.analysis.occupancy import occupancy
@@ -25,14 +24,14 @@ class AverageRegrets(Regrets):
         drop = gain[:, None] - (self.mdp.transitions @ gain).reshape(self.mdp.r.shape)
         return np.where(drop > self.tie_tolerance(gain), drop, 0.0)
 
-    def closer_regrets(self, visits: Floats) -> Iterator[tuple[Floats, NDArray[Any]]]:
+    def closer_regrets(self, visits: Floats) -> Iterator[tuple[Floats, Array]]:
         yield from super().closer_regrets(visits)
         if (regret := anchored_regrets(self.best, int(visits.argmax()))) is not None:
             yield regret, self.best.policy
 
     def closed_classes(
         self, agent: Evaluation, weights: Floats, visits: Floats
-    ) -> tuple[NDArray[Any], tuple[int, int] | None]:
+    ) -> tuple[Array, tuple[int, int] | None]:
         """How far each class's best gain is below what was to be had.
 
         That is the best gain where the agent first takes an action that lowers it. Until then only

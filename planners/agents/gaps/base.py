@@ -12,13 +12,12 @@ difference lemma (Kakade and Langford, "Approximately Optimal Approximate Reinfo
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs import MDP
 from mdp_envs.internal.pickles import formerly
+from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.agents.gaps.refinement import refined_regrets
 from planners.agents.mistakes import Mistakes, entries
 from planners.analysis.occupancy import occupancy
@@ -26,9 +25,6 @@ from planners.policy.chains import reachable_by
 from planners.printing import KNOWN
 from planners.solution import Evaluation, Solution
 from planners.tabular_policy import TabularPolicy
-
-Floats = NDArray[np.float64]
-Mask = NDArray[np.bool_]
 
 _UNPROVEN_TIE = 1e-9  # relative; it decides ties only where the solver proves no bound
 _UNEXPLAINED = 1e-7  # the share of the gap that the losses may miss: one past its printed digits
@@ -138,21 +134,21 @@ class Regrets:
 
     def closed_classes(
         self, agent: Evaluation, weights: Floats, visits: Floats
-    ) -> tuple[NDArray[Any], tuple[int, int] | None]:
+    ) -> tuple[Array, tuple[int, int] | None]:
         """The last term of the sum, as mistakes, and the ``wrong_turn`` that leads to them."""
         return entries([], [], [], [], []), None
 
-    def closer_regrets(self, visits: Floats) -> Iterator[tuple[Floats, NDArray[Any]]]:
+    def closer_regrets(self, visits: Floats) -> Iterator[tuple[Floats, Array]]:
         """Ways to more digits than the optimal values have: the regrets, and the best actions."""
         yield self._refined
 
     @cached_property
-    def _refined(self) -> tuple[Floats, NDArray[Any]]:
+    def _refined(self) -> tuple[Floats, Array]:
         return refined_regrets(self.best, np.isfinite(self.best.q) & (self.gain_given_up == 0))
 
     def _account(
         self, agent: Evaluation, weights: Floats, visits: Floats, settled: float
-    ) -> tuple[NDArray[Any], float]:
+    ) -> tuple[Array, float]:
         """The wrong actions, and how far they and the ``settled`` losses miss the gap."""
         best, plain = self.best, self.by_step()[0]
         gap, error = best.start_value - agent.start_value, best.error_bound + agent.error_bound
@@ -161,7 +157,7 @@ class Regrets:
         if not min(error, _UNEXPLAINED * size) < gap < np.inf:
             return found, 0.0
 
-        def missing(mistakes: NDArray[Any]) -> float:
+        def missing(mistakes: Array) -> float:
             return float(gap - settled - mistakes["loss"].sum())
 
         ways = self.closer_regrets(visits)
@@ -173,8 +169,8 @@ class Regrets:
 
 
 def _mistakes(
-    agent: Evaluation, weights: Floats, visits: Floats, regret: Floats, best: NDArray[Any]
-) -> NDArray[Any]:
+    agent: Evaluation, weights: Floats, visits: Floats, regret: Floats, best: Array
+) -> Array:
     """The actions that have a ``regret``, for a policy with the probabilities ``weights``."""
     # In a closed class of finite value, any regret is rounding error.
     counted = (visits > 0) & (np.isfinite(visits) | np.isneginf(agent.values))
@@ -183,7 +179,7 @@ def _mistakes(
     return entries(states, actions, best[states], taken, taken * regret[states, actions])
 
 
-def as_played(table: NDArray[Any], mdp: MDP) -> NDArray[Any]:
+def as_played(table: Array, mdp: MDP) -> Array:
     """An ``(S, A)`` table in which infeasible actions have the first feasible one's entry."""
     if mdp.feasible.all():
         return table
@@ -191,14 +187,14 @@ def as_played(table: NDArray[Any], mdp: MDP) -> NDArray[Any]:
     return np.where(mdp.feasible, table, np.take_along_axis(table, first, axis=1))
 
 
-def by_class(labels: NDArray[Any], weights: Floats) -> Floats:
+def by_class(labels: Array, weights: Floats) -> Floats:
     """The sum of ``weights`` over each closed class, in the order of the labels."""
     closed = labels >= 0
     classes = np.unique(labels[closed], return_inverse=True)[1]
     return np.bincount(classes, weights[closed]).astype(np.float64)
 
 
-def representatives(labels: NDArray[Any], weights: Floats, best: NDArray[Any]) -> NDArray[np.intp]:
+def representatives(labels: Array, weights: Floats, best: Array) -> Indices:
     """For each class in order, the state where the agent is least likely to follow ``best``."""
     states = np.flatnonzero(labels >= 0)
     states = states[np.argsort(weights[states, best[states]], kind="stable")]

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from mdp_envs.internal.memory import require_memory
-from planners.agents.gaps.base import Floats, GapDecomposition, Regrets, as_played
+from mdp_envs.internal.types import Floats
+from planners.agents.gaps.base import GapDecomposition, Regrets, as_played
 from planners.agents.mistakes import Mistakes, entries
 from planners.exact.backward_induction import optimal_stages
 from planners.policy.chains import induced_chain

@@ -10,24 +10,22 @@ so policy iteration in it gives more digits.
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs import MDP
 from mdp_envs.internal.arrays import EPS
+from mdp_envs.internal.types import Floats, Integers, Mask
 from planners.errors import ConvergenceError
 from planners.exact.evaluate import evaluate
 from planners.objective import Objective
 from planners.solution import Evaluation, Solution
 from planners.tabular_policy import TabularPolicy
 
-Floats = NDArray[np.float64]
-
 _TOLERANCE = 1e-300  # as close as float64 can prove
 _DIGITS_LOST = 2**12  # units in the last place, allowed for a linear solve; tried on double wells
 _MOST_ROUNDS = 5  # of policy iteration, from a policy that is optimal within its bound already
 
 
-def refined_regrets(best: Solution, usable: NDArray[np.bool_]) -> tuple[Floats, NDArray[np.int64]]:
+def refined_regrets(best: Solution, usable: Mask) -> tuple[Floats, Integers]:
     """The ``(S, A)`` regrets of the ``usable`` actions, with 0 for ties, and an optimal policy."""
     mdp, policy = best.mdp, best.policy
     rewards, first_rounding = advantages, rounding = _advantages(best)
@@ -64,7 +62,7 @@ def anchored_regrets(best: Solution, anchor: int) -> Floats | None:
     return np.where(wrong, -advantages, 0)
 
 
-def _evaluation(mdp: MDP, policy: NDArray[np.int64], objective: Objective) -> Evaluation | None:
+def _evaluation(mdp: MDP, policy: Integers, objective: Objective) -> Evaluation | None:
     """The values as close as they can be found, or None where a loop's sum has no limit."""
     try:
         return evaluate(mdp, TabularPolicy(policy), objective=objective, tol=_TOLERANCE)

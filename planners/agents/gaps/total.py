@@ -1,11 +1,9 @@
 """The gap under total reward, where an agent also loses by never ending its episode."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-from planners.agents.gaps.base import Floats, Regrets, by_class, representatives
+from mdp_envs.internal.types import Array, Floats
+from planners.agents.gaps.base import Regrets, by_class, representatives
 from planners.agents.mistakes import NO_ACTION, entries
 from planners.linalg.digraph import recurrent_classes
 from planners.policy.chains import induced_chain
@@ -15,7 +13,7 @@ from planners.solution import Evaluation
 class TotalRegrets(Regrets):
     def closed_classes(
         self, agent: Evaluation, weights: Floats, visits: Floats
-    ) -> tuple[NDArray[Any], tuple[int, int] | None]:
+    ) -> tuple[Array, tuple[int, int] | None]:
         """What was still to be had in each class that the agent never leaves."""
         mdp, best = self.mdp, self.best
         chain = induced_chain(mdp, weights)

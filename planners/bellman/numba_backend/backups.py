@@ -6,7 +6,8 @@ summed in stored order, so it has the same bits however the ranges are cut.
 
 import numpy as np
 
-from mdp_envs.internal.jit import Array, Csr, inline, kernel, uint64
+from mdp_envs.internal.jit import Csr, inline, kernel, uint64
+from mdp_envs.internal.types import Array
 
 
 @inline

@@ -8,7 +8,8 @@ may move it by one state per round. Brennan and Schwartz ("The valuation of Amer
 
 import numpy as np
 
-from mdp_envs.internal.jit import Array, Csr, int64, kernel, uint64
+from mdp_envs.internal.jit import Csr, int64, kernel, uint64
+from mdp_envs.internal.types import Array
 
 
 @kernel

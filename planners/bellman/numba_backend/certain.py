@@ -5,7 +5,8 @@ They read neither probabilities nor row bounds, which halves their memory traffi
 
 import numpy as np
 
-from mdp_envs.internal.jit import Array, kernel, uint64
+from mdp_envs.internal.jit import kernel, uint64
+from mdp_envs.internal.types import Array
 from planners.bellman.numba_backend.improvement import ranked
 from planners.linalg.rounding import EPS
 

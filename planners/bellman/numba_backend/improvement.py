@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from mdp_envs.internal.jit import Array, Csr, inline, kernel, uint64
+from mdp_envs.internal.jit import Csr, inline, kernel, uint64
+from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.bellman.numba_backend.backups import row_drift, row_expected
 from planners.bellman.numba_backend.prefetch import AHEAD, prefetch_row
 from planners.linalg.rounding import EPS, TINY, largest, relative_error, size_of
-from planners.linalg.system import Indices, Mask, Vector
 
 _SAMPLED, _GOLDEN = 256, 2654435761  # a prime stride meets every action alike
 _MOST = 0.7  # a listed row costs three of a plain pass, on Garnets and on savings models
@@ -30,7 +30,7 @@ class Elimination:
     van Nunen, "The action elimination algorithm for Markov decision processes" (1976).
     """
 
-    ceilings: Vector  # empty if no row is to be skipped
+    ceilings: Floats  # empty if no row is to be skipped
     values: Any = 0.0
     rise: float = 0.0
     scale: float = 0.0  # the largest ``|v| + |rise|`` so far
@@ -41,7 +41,7 @@ class Elimination:
         rivals = self.values[starts.searchsorted(rows, side="right") - 1]
         return bool(np.mean(self.ceilings[rows] + self.rise < rivals) > _MOST)
 
-    def move_to(self, values: Vector, gamma: float) -> None:
+    def move_to(self, values: Floats, gamma: float) -> None:
         """A change d in the values raises an action value by at most ``gamma max(d)``."""
         if len(self.ceilings):
             most = largest(values - self.values)

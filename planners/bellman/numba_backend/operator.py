@@ -9,13 +9,14 @@ import scipy.sparse as sp
 
 from mdp_envs.internal.jit import Csr, given, given_csr
 from mdp_envs.internal.threads import in_parallel
+from mdp_envs.internal.types import Floats, Indices, Mask
 from planners.bellman.numba_backend import backups, band_sweep, certain, improvement, rows
 from planners.bellman.numpy_backend import SparseOperator
-from planners.bellman.operator import Improvement
+from planners.bellman.operator import GreedyStep
 from planners.linalg.adaptive import AdaptiveSystem
 from planners.linalg.corrections import CorrectionSystem
 from planners.linalg.rounding import TINY, size_of
-from planners.linalg.system import Indices, Mask, System, Vector
+from planners.linalg.system import System
 
 _FEWEST_SKIPPED = 16  # entries per state; with fewer, testing a row costs as much as summing it
 _FEWEST_ACTIONS = 5
@@ -28,25 +29,25 @@ _SCATTERED = 0.1  # most moves jumping this share of the states means that the o
 class CompiledOperator(SparseOperator):
     """``P`` is a CSR matrix, and every pass over it is a kernel."""
 
-    def expect(self, values: Vector) -> Vector:
+    def expect(self, values: Floats) -> Floats:
         out = np.empty(len(self.r))
         in_parallel(backups.expect, len(out), self.P.nnz, self._csr, given(values), out)
         return out
 
-    def backup(self, values: Vector) -> Vector:
+    def backup(self, values: Floats) -> Floats:
         return self.greedy(values)[0]
 
-    def greedy(self, values: Vector) -> tuple[Vector, Indices]:
+    def greedy(self, values: Floats) -> tuple[Floats, Indices]:
         out, policy = np.empty(self.n_states), np.empty(self.n_states, dtype=np.intp)
         self._each_state(backups.greedy, *self._model, self.rounding, given(values), out, policy)
         return out, policy
 
-    def sweep(self, values: Vector) -> Vector:
+    def sweep(self, values: Floats) -> Floats:
         values, policy = values.copy(), np.empty(self.n_states, dtype=np.intp)
         backups.greedy(0, self.n_states, *self._model, 0.0, given(values), values, policy)
         return values
 
-    def relax(self, values: Vector) -> Vector:
+    def relax(self, values: Floats) -> Floats:
         values = values.copy()
         for backward in (True, False):
             if self._certain and self.gamma < 1:
@@ -55,7 +56,7 @@ class CompiledOperator(SparseOperator):
                 backups.relax(*self._model, backward, values)
         return values
 
-    def eliminate(self, values: Vector, backward: bool) -> Vector | None:
+    def eliminate(self, values: Floats, backward: bool) -> Floats | None:
         down, up = self._bandwidths
         if down + up > _WIDEST_BAND:
             return None
@@ -69,17 +70,17 @@ class CompiledOperator(SparseOperator):
     def solves_cheaply(self) -> bool:
         return not self._scattered
 
-    def choose(self, values: Vector, after: Improvement | None = None) -> Improvement:
+    def choose(self, values: Floats, after: GreedyStep | None = None) -> GreedyStep:
         return self._choose(values, 0.0, after, skipping=True)
 
     def improve(
         self,
-        values: Vector,
+        values: Floats,
         current: Indices | None = None,
         slack: float = 0.0,
         *,
-        after: Improvement | None = None,
-    ) -> Improvement:
+        after: GreedyStep | None = None,
+    ) -> GreedyStep:
         n = self.n_states
         if self.is_chain or self.reward_error is not None:
             leaders, clear, known = np.zeros(n, np.intp), np.zeros(n, bool), None
@@ -94,9 +95,9 @@ class CompiledOperator(SparseOperator):
         choice, advantage = (given(values), given(leaders), given(clear)), np.empty(n)
         parts = self._each_state(improvement.prove, *model, *choice, policy, advantage)
         residual, noise = map(max, zip(*parts, strict=True))
-        return Improvement(policy, advantage, residual, noise, values, None, known)
+        return GreedyStep(policy, advantage, residual, noise, values, None, known)
 
-    def propagate(self, term: Vector, shift: float, total: Vector) -> tuple[Vector, float, float]:
+    def propagate(self, term: Floats, shift: float, total: Floats) -> tuple[Floats, float, float]:
         out = np.empty(self.n_states)
         arguments = self._csr, self.gamma, given(term), shift, total, out
         lows, highs = zip(*self._each_state(backups.propagate, *arguments), strict=True)
@@ -122,8 +123,8 @@ class CompiledOperator(SparseOperator):
         return replace(operator, P=sp.csr_array(parts, shape=self.P.shape)), order
 
     def _choose(
-        self, values: Vector, slack: float, after: Improvement | None, skipping: bool
-    ) -> Improvement:
+        self, values: Floats, slack: float, after: GreedyStep | None, skipping: bool
+    ) -> GreedyStep:
         n, (P, *model) = self.n_states, self._model
         known = None if after is None else after.elimination
         fresh = known is None
@@ -148,7 +149,7 @@ class CompiledOperator(SparseOperator):
             if fresh and not values.any():  # P v is 0, so empty rows give the same result
                 P = P[0], P[1], given(np.zeros(len(P[2]), P[2].dtype))
             self._each_state(improvement.choose, P, *arguments, *ceilings)
-        return Improvement(policy, advantage, size_of(advantage), 0.0, values, clear, known)
+        return GreedyStep(policy, advantage, size_of(advantage), 0.0, values, clear, known)
 
     @cached_property
     def _scattered(self) -> bool:
@@ -162,7 +163,7 @@ class CompiledOperator(SparseOperator):
         far = np.abs(targets - sources) > _SCATTERED * self.n_states
         return len(np.unique(targets[far])) > 0.25 * min(_SAMPLED_MOVES, self.n_states)
 
-    def _drift(self, values: Vector) -> tuple[Vector, Any]:
+    def _drift(self, values: Floats) -> tuple[Floats, Any]:
         drifts, spreads = np.empty(len(self.r)), np.empty(len(self.r))
         self._each_state(
             backups.drift, self._csr, given(self.starts), given(values), drifts, spreads
@@ -203,5 +204,5 @@ class CompiledOperator(SparseOperator):
         return given_csr(self.P)
 
     @cached_property
-    def _model(self) -> tuple[Csr, Vector, Indices, float]:
+    def _model(self) -> tuple[Csr, Floats, Indices, float]:
         return self._csr, given(self.r), given(self.starts), self.gamma

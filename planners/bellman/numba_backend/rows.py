@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mdp_envs.internal.jit import Array, Csr, int64, kernel, uint64
+from mdp_envs.internal.jit import Csr, int64, kernel, uint64
+from mdp_envs.internal.types import Array
 from planners.bellman.numba_backend.prefetch import AHEAD, prefetch_row
 
 

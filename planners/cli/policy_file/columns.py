@@ -9,14 +9,14 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mdp_envs.internal.csv import Layout, Table, read_table
+from mdp_envs.internal.csv import CsvTable, Schema, read_table
 from mdp_envs.internal.messages import warn_user
+from mdp_envs.internal.types import Floats
 
 VERSION = 2
 
-_LAYOUT = Layout(
+_SCHEMA = Schema(
     row="state",
     required=("state", "action"),
     names={
@@ -38,12 +38,12 @@ _LAYOUT = Layout(
 
 def read_policy_table(
     path: Path, encoding: str | None, decimal: str | None, normalize: bool = False
-) -> Table:
+) -> CsvTable:
     """The columns of a policy file, if this release reads its version."""
     notes: list[str] = []
     try:
         table = read_table(
-            path, _LAYOUT, notes, encoding=encoding, decimal=decimal, counts=normalize
+            path, _SCHEMA, notes, encoding=encoding, decimal=decimal, counts=normalize
         )
     finally:
         for note in notes:
@@ -56,17 +56,15 @@ def read_policy_table(
     return table
 
 
-def read_values(
-    path: Path, encoding: str | None, decimal: str | None
-) -> dict[str, NDArray[np.float64]]:
+def read_values(path: Path, encoding: str | None, decimal: str | None) -> dict[str, Floats]:
     """The columns of numbers with ``value`` and ``error_bound``, which are otherwise ignored."""
     more = ("value", "error_bound")
-    layout = replace(
-        _LAYOUT, numbers=_LAYOUT.numbers + more, may_be_empty=_LAYOUT.may_be_empty + more
+    schema = replace(
+        _SCHEMA, numbers=_SCHEMA.numbers + more, may_be_empty=_SCHEMA.may_be_empty + more
     )
-    return read_table(path, layout, [], encoding=encoding, decimal=decimal).numbers
+    return read_table(path, schema, [], encoding=encoding, decimal=decimal).numbers
 
 
-def version_of(table: Table) -> float:
+def version_of(table: CsvTable) -> float:
     """The version that a policy file states, or else 1."""
     return float(np.nanmax(np.append(table.numbers.get("format_version", ()), 1)))

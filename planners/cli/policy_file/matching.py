@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from gymnasium.spaces import Discrete
-from numpy.typing import NDArray
 
-from mdp_envs.internal.access import actions_of, states_of
-from mdp_envs.internal.csv import Table
+from mdp_envs.internal.csv import CsvTable
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.names import Names
+from mdp_envs.internal.types import Array, Indices
+from mdp_envs.mdp.access import actions_of, states_of
 from planners.offline import as_name
 from planners.policy.renumbering import namesakes
 from planners.problem import Problem
 
-Rows = NDArray[np.intp]
+Rows = Indices
 Spelling = dict[str, list[int]]  # a cell's text, to every state or action that it means
 
 
@@ -55,7 +55,7 @@ def order_groups(problem: Problem) -> Rows | None:
     return None if by_observation else namesakes(problem.mdp)
 
 
-def match_actions(table: Table, rows: Rows, problem: Problem) -> tuple[Rows, Rows]:
+def match_actions(table: CsvTable, rows: Rows, problem: Problem) -> tuple[Rows, Rows]:
     """Those ``rows`` that have an action, which a terminal state's has not, and their actions."""
     found, cells = table.names("action")
     rows = rows[found["action"][rows] >= 0]
@@ -73,7 +73,7 @@ def match_actions(table: Table, rows: Rows, problem: Problem) -> tuple[Rows, Row
 
 
 def match_states(
-    table: Table, rows: Rows, problem: Problem
+    table: CsvTable, rows: Rows, problem: Problem
 ) -> tuple[tuple[Rows, sp.csr_array], Rows | None]:
     """A number for each row's cell, and the ``(S, numbers)`` matrix of the states that it means.
 
@@ -95,9 +95,9 @@ def match_states(
 
 
 def _match(
-    table: Table,
+    table: CsvTable,
     rows: Rows,
-    positions: NDArray[Any],
+    positions: Array,
     cells: list[Any],
     names: Names,
     forms: list[Iterable[Any]],

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from mdp_envs import MDP, __version__
-from mdp_envs.internal.access import states_of
 from mdp_envs.internal.arrays import FLOAT32_SLACK
-from mdp_envs.internal.csv import Table
+from mdp_envs.internal.csv import CsvTable
 from mdp_envs.internal.messages import warn_user
+from mdp_envs.internal.types import Array, Floats, Indices
+from mdp_envs.mdp.access import states_of
 from planners.cli.policy_file.columns import read_policy_table, read_values, version_of
 from planners.cli.policy_file.matching import match_actions, match_states
 from planners.cli.policy_file.reordering import Unmatched, in_doubt, reordered
@@ -22,7 +22,7 @@ from planners.objective import Objective, objective_labelled, read_objective
 from planners.problem import Problem
 from planners.tabular_policy import TabularPolicy
 
-Rows = NDArray[np.intp]
+Rows = Indices
 
 
 def read_policy_file(
@@ -66,22 +66,22 @@ def read_policy_file(
     return TabularPolicy(policy[0] if steps is None else policy), objective
 
 
-def _is_of_another_release(table: Table, rows: Rows) -> bool:
+def _is_of_another_release(table: CsvTable, rows: Rows) -> bool:
     """Whether the rows have the marks of ``solve``, but not that of this release."""
     marked = "model" in table or "objective" in table or "release" in table
     return marked and list(_labels(table, "release", rows)) != [__version__]
 
 
 def _in_order(
-    policy: NDArray[Any],
+    policy: Array,
     rows: Rows,
     matched: tuple[Rows, sp.csr_array],
     groups: Rows,
-    read_numbers: Callable[[], dict[str, NDArray[np.float64]]],
+    read_numbers: Callable[[], dict[str, Floats]],
     mdp: MDP,
     written_for: str,
     objective: Objective,
-) -> NDArray[Any]:
+) -> Array:
     """The ``policy`` that was read by name, with each row at the state that has its value."""
     if not in_doubt(policy, groups, mdp).any():
         return policy
@@ -99,7 +99,7 @@ def _in_order(
     return reordered(policy, states_by_name @ values, bound, groups, mdp, own, ties=ties)
 
 
-def _labels(table: Table, column: str, rows: Rows) -> dict[str, Rows]:
+def _labels(table: CsvTable, column: str, rows: Rows) -> dict[str, Rows]:
     """The ``rows`` under each label in a column, in the order of the file."""
     if column not in table:
         return {}
@@ -114,7 +114,7 @@ def _labels(table: Table, column: str, rows: Rows) -> dict[str, Rows]:
     return groups if len(groups) > 1 else dict.fromkeys(groups, rows)
 
 
-def _of_model(table: Table, label: str) -> Rows:
+def _of_model(table: CsvTable, label: str) -> Rows:
     rows = np.arange(len(table.lines))
     models = _labels(table, "model", rows)
     same = [own for name, own in models.items() if Path(name).name == Path(label).name]
@@ -131,7 +131,7 @@ def _of_model(table: Table, label: str) -> Rows:
 
 
 def _of_objective(
-    table: Table, rows: Rows, policies: dict[str, Rows], wanted: Objective | None
+    table: CsvTable, rows: Rows, policies: dict[str, Rows], wanted: Objective | None
 ) -> tuple[Rows, Objective]:
     for label, own in policies.items() if len(policies) > 1 else ():
         if objective_labelled(label) is None:
@@ -158,7 +158,7 @@ def _of_objective(
     return policies[str(wanted)], wanted
 
 
-def _steps(table: Table, rows: Rows, objective: Objective) -> Rows | None:
+def _steps(table: CsvTable, rows: Rows, objective: Objective) -> Rows | None:
     """The step of each row, or None for a stationary policy."""
     steps = table.numbers["step"][rows] if "step" in table else np.zeros(0)
     if np.isnan(steps).all():
@@ -182,14 +182,14 @@ def _steps(table: Table, rows: Rows, objective: Objective) -> Rows | None:
 
 
 def _probabilities(
-    table: Table,
+    table: CsvTable,
     rows: Rows,
     steps: Rows | None,
     actions: Rows,
     matched: tuple[Rows, sp.csr_array],
     normalize: bool,
     mdp: MDP,
-) -> NDArray[np.float64]:
+) -> Floats:
     """``(steps, S, A)``, with 0 throughout a state that the file lacks."""
     names, states_by_name = matched
     steps = np.zeros(len(rows), np.intp) if steps is None else steps
@@ -215,7 +215,7 @@ def _probabilities(
     return np.stack([states_by_name @ each for each in by_name])
 
 
-def _fill(policy: NDArray[Any], mdp: MDP, path: Path, may_lack: bool) -> None:
+def _fill(policy: Array, mdp: MDP, path: Path, may_lack: bool) -> None:
     """Give the states that the file lacks a policy, and report any that can be reached."""
     lacking: Any = ~policy.any(axis=2)
     S, A = mdp.feasible.shape

@@ -6,16 +6,15 @@ is optimal.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 from scipy.sparse.csgraph import maximum_flow
 
 from mdp_envs import MDP
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.rows import hashed_rows, runs
+from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.exact.evaluate import evaluate
 from planners.exact.solve import solve
 from planners.objective import Objective
@@ -24,7 +23,7 @@ from planners.policy.renumbering import levels
 from planners.solution import Solution
 from planners.tabular_policy import TabularPolicy
 
-States = NDArray[np.intp]
+States = Indices
 
 _RELATIVE = 1e-9  # of the largest value
 _MOST_PAIRS = 2**24  # of a state and a way to act, where ties were broken otherwise
@@ -34,7 +33,7 @@ class Unmatched(Exception):
     """The rows cannot be matched with the states. The message says why."""
 
 
-def in_doubt(policy: NDArray[Any], groups: States, mdp: MDP) -> NDArray[np.bool_]:
+def in_doubt(policy: Array, groups: States, mdp: MDP) -> Mask:
     """The states of the groups in which the order matters to a ``(steps, S, A)`` policy."""
     ways, used = _ways(policy), policy.any(axis=(0, 2))
     live = np.flatnonzero(used | ~mdp.terminal)
@@ -44,15 +43,15 @@ def in_doubt(policy: NDArray[Any], groups: States, mdp: MDP) -> NDArray[np.bool_
 
 
 def reordered(
-    policy: NDArray[Any],
-    values: NDArray[np.float64],
+    policy: Array,
+    values: Floats,
     error_bound: float,
     groups: States,
     mdp: MDP,
     objective: Objective,
     *,
     ties: bool,
-) -> NDArray[Any]:
+) -> Array:
     """``policy``, whose rows are for the states that have ``values`` under ``objective``.
 
     ``ties`` allows any match that keeps the policy optimal, which keeps its values.
@@ -89,7 +88,7 @@ def reordered(
     return matched
 
 
-def _ways(policy: NDArray[Any]) -> Hashes:
+def _ways(policy: Array) -> Hashes:
     """A hash of what the policy does in each state, at all steps."""
     found = np.zeros(policy.shape[1], np.uint64)
     for step in policy:
@@ -98,7 +97,7 @@ def _ways(policy: NDArray[Any]) -> Hashes:
 
 
 def _optimal_match(
-    policy: NDArray[Any],
+    policy: Array,
     best: Solution,
     slack: float,
     rows: States,
@@ -131,7 +130,7 @@ def _optimal_match(
     return chosen
 
 
-def _optimal_actions(best: Solution, slack: float) -> Iterator[tuple[int, NDArray[np.bool_]]]:
+def _optimal_actions(best: Solution, slack: float) -> Iterator[tuple[int, Mask]]:
     """Each step, with the ``(S, A)`` actions that tie with the best there."""
     mdp, objective = best.mdp, best.objective
     if objective.horizon is None:
@@ -144,7 +143,7 @@ def _optimal_actions(best: Solution, slack: float) -> Iterator[tuple[int, NDArra
         yield step, q >= values[:, None] - slack
 
 
-def _check_optimal(policy: NDArray[Any], best: Solution, slack: float) -> None:
+def _check_optimal(policy: Array, best: Solution, slack: float) -> None:
     actions = policy.argmax(axis=2) if best.objective.horizon else policy[0].argmax(axis=1)
     values = evaluate(best.mdp, TabularPolicy(actions), objective=best.objective).values
     if not np.allclose(values, best.values, rtol=0, atol=slack):

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs import MDP, __version__
-from mdp_envs.internal.access import actions_of, states_of
 from mdp_envs.internal.cells import protect
 from mdp_envs.internal.files import atomic_write
+from mdp_envs.internal.types import Array
+from mdp_envs.mdp.access import actions_of, states_of
 from planners.cli.policy_file.columns import VERSION
 from planners.cli.policy_file.matching import action_names, listed, order_groups, state_names
 from planners.problem import Problem
@@ -23,7 +23,7 @@ from planners.tabular_policy import TabularPolicy
 Columns = dict[str, Iterable[Any]]
 
 
-def write_policy(path: Path, mdp: MDP, policy: NDArray[Any]) -> None:
+def write_policy(path: Path, mdp: MDP, policy: Array) -> None:
     """Write ``(S,)`` actions or ``(S, A)`` probabilities, in the names of ``mdp``."""
     probabilities = TabularPolicy(np.asarray(policy)).probabilities(mdp.n_actions)
     states, actions = np.nonzero(probabilities * ~mdp.terminal[:, None])
@@ -61,7 +61,7 @@ def write_solutions(path: Path, solutions: Sequence[tuple[str, Solution, Problem
 
 
 def _steps(
-    label: str, best: Solution, problem: Problem, states: NDArray[Any], actions: NDArray[Any]
+    label: str, best: Solution, problem: Problem, states: Array, actions: Array
 ) -> Iterator[Columns]:
     for step, policy in enumerate(np.atleast_2d(best.policy)):
         yield {
@@ -78,7 +78,7 @@ def _steps(
         }
 
 
-def _cells(names: Sequence[Any]) -> NDArray[Any]:
+def _cells(names: Sequence[Any]) -> Array:
     cells = [protect(x) if isinstance(x, str) else str(x) for x in names]
     return np.array(cells, dtype=object)
 

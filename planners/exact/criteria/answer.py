@@ -1,14 +1,12 @@
 """What an algorithm has found, before it becomes the result that a user gets."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mdp_envs.internal.types import Array, Floats, Indices
 from planners.exact.options import tolerance
 from planners.linalg.rounding import EPS, size_of
-from planners.linalg.system import Indices, Vector
 from planners.solution import Iterate
 from planners.tabular_policy import TabularPolicy
 
@@ -19,15 +17,15 @@ _UNDERFLOW = 1e-200  # a smaller bound is only the allowance for underflow, adde
 class Answer:
     """Values with a policy. ``bound`` is infinite until something is proven."""
 
-    values: Vector
-    policy: NDArray[Any]
+    values: Floats
+    policy: Array
     bound: float = np.inf
-    bias: Vector | None = None
+    bias: Floats | None = None
     iterations: int = 0
     method: str = ""
     history: tuple[Iterate, ...] = ()
     noise: float = 0.0  # differences between actions that the evaluation cannot resolve
-    ahead: Vector | None = None  # under a horizon, the values after the first step
+    ahead: Floats | None = None  # under a horizon, the values after the first step
     spent: bool = False  # whether the iterations ran out
 
     @property
@@ -43,7 +41,7 @@ class Answer:
         return bool(gain.max() > max(-gain.min(), self.bound - earlier.bound, goal / 4))
 
 
-def attainable(tol: float | None, values: Vector) -> float:
+def attainable(tol: float | None, values: Floats) -> float:
     """The tolerance, or the rounding of the values where that is more."""
     finite = np.where(np.isfinite(values), values, 0)
     return max(tolerance(tol, finite), 2 * EPS * size_of(finite), _UNDERFLOW)

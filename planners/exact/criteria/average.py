@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.bellman import high_precision, linear_programs, visits
 from planners.bellman.gain_bounds import OptimalGain, chain_gain
 from planners.bellman.iteration import iterate_policies
@@ -19,7 +18,6 @@ from planners.exact.criteria.inexact_policy_iteration import inexact_policy_iter
 from planners.exact.criteria.monitor import MOST_SWEEPS, SLOW, ConvergenceMonitor
 from planners.exact.options import DEFAULT_TOLERANCE, Options
 from planners.linalg.rounding import EPS, require_finite, size_of
-from planners.linalg.system import Indices, Mask, Vector
 from planners.solution import Iterate
 from planners.tabular_policy import TabularPolicy
 
@@ -32,7 +30,7 @@ _MOST_ROUNDS = 60
 class _Monitor(ConvergenceMonitor):
     """The iterates are relative values. The span of ``T h - h`` brackets the optimal gain."""
 
-    def sweep(self, values: Vector) -> Vector:
+    def sweep(self, values: Floats) -> Floats:
         """Half a step, which settles on periodic chains too (Schweitzer's transformation)."""
         bias = (values + self.operator.backup(values)) / 2
         return bias - bias[0]
@@ -46,17 +44,17 @@ class _Monitor(ConvergenceMonitor):
         self._method = "relative value iteration"
         self._gain_size = size_of(self.operator.best(self.operator.r))
 
-    def _change(self, difference: Vector) -> float:
+    def _change(self, difference: Floats) -> float:
         return 2 * float(difference.max() - difference.min())  # each sweep is half a step
 
-    def _scale(self, values: Vector, size: float) -> float:
+    def _scale(self, values: Floats, size: float) -> float:
         return self._gain_size
 
-    def _iterate(self, values: Vector) -> Iterate:
+    def _iterate(self, values: Floats) -> Iterate:
         backed_up, policy = self.operator.greedy(values)
         return Iterate(backed_up - values, policy, values.copy())
 
-    def _verdict(self, values: Vector, change: float) -> Answer | None:
+    def _verdict(self, values: Floats, change: float) -> Answer | None:
         answer = super()._verdict(values, change)
         last = min(SLOW // 10, self._options.max_iterations or MOST_SWEEPS)
         if answer is None and self._count == last:
@@ -99,7 +97,7 @@ class Average(Criterion):
         exact = not (operator.r.any() or np.any(operator.reward_error))
         return replace(best, bound=0.0 if exact else bound, iterations=count, method=method)
 
-    def policy_values(self, policy: NDArray[Any], *, direct: bool = False) -> Answer:
+    def policy_values(self, policy: Array, *, direct: bool = False) -> Answer:
         chain = self.operator.induced_chain(policy)
         gain, bias = gain_and_bias(chain, direct=direct)
         return Answer(gain, policy, bias=bias, noise=32 * EPS * size_of(chain.r))
@@ -112,7 +110,7 @@ class Average(Criterion):
             return self.operator.improve(_bias(answer), answer.actions, 2 * answer.noise).policy
         return self.operator.first(self._best_rows(answer, answer.noise), answer.actions)
 
-    def action_values(self, answer: Answer) -> tuple[Vector, Mask]:
+    def action_values(self, answer: Answer) -> tuple[Floats, Mask]:
         q = self.operator.q(_bias(answer)) - answer.values[self.operator.owner]
         return q, self._best_rows(answer, 2 * answer.bound + answer.noise)
 
@@ -122,14 +120,14 @@ class Average(Criterion):
     def sweep_noise(self, answer: Answer, options: Options) -> float:
         return answer.noise + answer.bound  # or the gains' errors would look like better classes
 
-    def linear_program(self) -> tuple[Vector, int]:
+    def linear_program(self) -> tuple[Floats, int]:
         return linear_programs.least_gains(self.operator)
 
-    def occupancy(self, policy: TabularPolicy) -> Vector:
+    def occupancy(self, policy: TabularPolicy) -> Floats:
         chain, initial = self.operator.induced_chain(policy.table), self.mdp.initial
         return LongRun(chain).shares(initial) * visits.reached(chain, initial)
 
-    def keeping_gain(self, gain: Vector, noise: float) -> Mask:
+    def keeping_gain(self, gain: Floats, noise: float) -> Mask:
         """The rows with their state's best expected next gain."""
         change, error = self.operator.with_rewards(np.zeros(len(self.operator.r))).advantages(gain)
         return self.operator.ties(change, error + noise)
@@ -149,7 +147,7 @@ class Average(Criterion):
 
     def _attempts(
         self, tol: float | None, start: Answer | None, direct: bool
-    ) -> Iterator[tuple[Answer, Vector]]:
+    ) -> Iterator[tuple[Answer, Floats]]:
         """Policies with their own proven gains, and bounds on ``r + P h - h``, cheapest first."""
         operator = self.operator
         answer = self._stable(self._first_policy() if start is None else start.policy, direct)
@@ -201,6 +199,6 @@ class Average(Criterion):
         return replace(best, iterations=count)
 
 
-def _bias(answer: Answer) -> Vector:
+def _bias(answer: Answer) -> Floats:
     assert answer.bias is not None
     return answer.bias

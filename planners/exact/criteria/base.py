@@ -2,18 +2,17 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs import MDP
+from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.bellman.operator import BellmanOperator
 from planners.exact.criteria.answer import Answer
 from planners.exact.criteria.monitor import ConvergenceMonitor
 from planners.exact.options import Options, tolerance
 from planners.linalg.rounding import up
-from planners.linalg.system import Indices, Mask, Vector
 from planners.objective import Objective
 from planners.tabular_policy import TabularPolicy
 
@@ -38,7 +37,7 @@ class Criterion(ABC):
         """The optimum, proven to ``tol`` or as far as can be, by the fastest sound method."""
 
     @abstractmethod
-    def policy_values(self, policy: NDArray[Any], *, direct: bool = False) -> Answer:
+    def policy_values(self, policy: Array, *, direct: bool = False) -> Answer:
         """The values of a policy, as exact as a linear solve makes them, without proof."""
 
     @abstractmethod
@@ -46,15 +45,15 @@ class Criterion(ABC):
         """The policy that an improvement step makes of ``answer``. Ties keep its actions."""
 
     @abstractmethod
-    def action_values(self, answer: Answer) -> tuple[Vector, Mask]:
+    def action_values(self, answer: Answer) -> tuple[Floats, Mask]:
         """The value of each row, and the rows that may be optimal."""
 
     @abstractmethod
-    def linear_program(self) -> tuple[Vector, int]:
+    def linear_program(self) -> tuple[Floats, int]:
         """The optimal values as HiGHS finds them, without proof, and its count of iterations."""
 
     @abstractmethod
-    def occupancy(self, policy: TabularPolicy) -> Vector:
+    def occupancy(self, policy: TabularPolicy) -> Floats:
         """The expected visits to each state from the start, weighted as rewards are."""
 
     def monitor(self, options: Options, method: str, sweep: str = "jacobi") -> ConvergenceMonitor:
@@ -65,11 +64,11 @@ class Criterion(ABC):
         """The differences between actions that an evaluation by sweeps cannot resolve."""
         return answer.noise
 
-    def following(self, policy: NDArray[Any]) -> Self:
+    def following(self, policy: Array) -> Self:
         """The same objective, where there is no choice but ``policy``."""
         return replace(self, operator=self.operator.induced_chain(policy))
 
-    def evaluate(self, policy: NDArray[Any], tol: float | None, *, direct: bool = False) -> Answer:
+    def evaluate(self, policy: Array, tol: float | None, *, direct: bool = False) -> Answer:
         """The values of a policy, with proof."""
         answer = self.following(policy).optimise(tol, direct=direct)
         return replace(answer, policy=policy, iterations=0, method="a linear solve")
@@ -94,6 +93,6 @@ class Criterion(ABC):
         return best if best.bound * (_ALIKE if tol is None else 1) < answer.bound else answer
 
 
-def _bound_through(exact: Answer, values: Vector) -> float:
+def _bound_through(exact: Answer, values: Floats) -> float:
     differ = values != exact.values  # so that -inf is no distance from -inf
     return up(np.abs(values[differ] - exact.values[differ]).max(initial=0) + exact.bound)

@@ -1,11 +1,10 @@
 """Discounted reward. Values with a residual ``e`` are within ``e / (1 - gamma)`` of the truth."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.bellman import linear_programs, supersolutions, visits
 from planners.bellman.evaluation import chain_values, noise_in
 from planners.bellman.operator import BellmanOperator
@@ -15,14 +14,13 @@ from planners.exact.criteria.inexact_policy_iteration import inexact_policy_iter
 from planners.exact.criteria.monitor import SLOW, ConvergenceMonitor
 from planners.exact.options import Options, tolerance
 from planners.linalg.rounding import EPS, require_finite, size_of, up
-from planners.linalg.system import Indices, Mask, Vector
 from planners.tabular_policy import TabularPolicy
 
 
 class _Monitor(ConvergenceMonitor):
     """A sweep that changes the values by c leaves them within ``c gamma / (1 - gamma)``."""
 
-    def _proof(self, values: Vector, change: float, tol: float, stalled: bool) -> Answer | None:
+    def _proof(self, values: Floats, change: float, tol: float, stalled: bool) -> Answer | None:
         gamma = self.operator.gamma
         if stalled or gamma * change <= (1 - gamma) * tol:
             answer = self._as_it_is(values)
@@ -57,7 +55,7 @@ class Discounted(Criterion):
             answer.policy = rows[operator.rows(answer.policy)] - self.operator.starts[:-1]
         return answer
 
-    def policy_values(self, policy: NDArray[Any], *, direct: bool = False) -> Answer:
+    def policy_values(self, policy: Array, *, direct: bool = False) -> Answer:
         chain = self.operator.induced_chain(policy)
         system = chain.system(direct=direct)
         values = chain_values(chain, system)
@@ -67,7 +65,7 @@ class Discounted(Criterion):
     def improve(self, answer: Answer) -> Indices:
         return self.operator.improve(answer.values, answer.actions, answer.noise).policy
 
-    def action_values(self, answer: Answer) -> tuple[Vector, Mask]:
+    def action_values(self, answer: Answer) -> tuple[Floats, Mask]:
         advantage, error = self.operator.advantages(answer.values)
         ties = self.operator.ties(advantage, error + self.operator.gamma * answer.bound)
         return self.operator.q(answer.values), ties
@@ -86,10 +84,10 @@ class Discounted(Criterion):
         proven = options.stop == "bound"
         return 2 * (1 - self.operator.gamma) * answer.bound if proven else answer.noise
 
-    def linear_program(self) -> tuple[Vector, int]:
+    def linear_program(self) -> tuple[Floats, int]:
         return linear_programs.least_values(self.operator)
 
-    def occupancy(self, policy: TabularPolicy) -> Vector:
+    def occupancy(self, policy: TabularPolicy) -> Floats:
         chain = self.operator.induced_chain(policy.table)
         return visits.expected_visits(chain, self.mdp.initial, self.mdp.terminal)
 

@@ -2,18 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mdp_envs.internal.memory import require_memory
+from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.exact.criteria.answer import Answer
 from planners.exact.criteria.base import Criterion
 from planners.exact.criteria.monitor import ConvergenceMonitor
 from planners.exact.options import tolerance
 from planners.linalg.rounding import EPS, TINY, relative_error, require_finite, size_of, up
-from planners.linalg.system import Indices, Mask, Vector
 from planners.solution import Iterate
 from planners.tabular_policy import TabularPolicy
 
@@ -23,7 +21,7 @@ _MOST_WIDE_ACTIONS = 2**24  # a larger policy is held in the narrowest integers 
 class _Monitor(ConvergenceMonitor):
     """After k sweeps from 0, the values are those of the last k steps."""
 
-    def run(self, step: Callable[[Vector], Vector]) -> Answer:
+    def run(self, step: Callable[[Floats], Floats]) -> Answer:
         criterion, options, values = self._criterion, self._options, self.start
         if values.any():
             raise ValueError(
@@ -48,7 +46,7 @@ class _Monitor(ConvergenceMonitor):
 class Horizon(Criterion):
     """``horizon`` steps, followed by ``terminal_reward``."""
 
-    terminal_reward: Vector | None = None
+    terminal_reward: Floats | None = None
 
     monitor_class = _Monitor
     evaluates_by_sweeps = False
@@ -59,7 +57,7 @@ class Horizon(Criterion):
         return range(int(self.objective.horizon or 0) - 1, -1, -1)
 
     @property
-    def final_values(self) -> Vector:
+    def final_values(self) -> Floats:
         given = self.terminal_reward
         return np.zeros(self.operator.n_states) if given is None else given
 
@@ -76,7 +74,7 @@ class Horizon(Criterion):
         )
         return self._within(tol, answer, choosing=True)
 
-    def policy_values(self, policy: NDArray[Any], *, direct: bool = False) -> Answer:
+    def policy_values(self, policy: Array, *, direct: bool = False) -> Answer:
         values, terms, inputs = self.final_values, [], []
         for stage in self._stages(policy):
             ahead, (values, size) = values, stage
@@ -88,7 +86,7 @@ class Horizon(Criterion):
             values, policy, bound, iterations=count, method="backward induction", ahead=ahead
         )
 
-    def evaluate(self, policy: NDArray[Any], tol: float | None, *, direct: bool = False) -> Answer:
+    def evaluate(self, policy: Array, tol: float | None, *, direct: bool = False) -> Answer:
         return self._within(tol, self.policy_values(policy), choosing=False)
 
     def improve(self, answer: Answer) -> Indices:
@@ -102,19 +100,19 @@ class Horizon(Criterion):
             ahead = values
         return better
 
-    def action_values(self, answer: Answer) -> tuple[Vector, Mask]:
+    def action_values(self, answer: Answer) -> tuple[Floats, Mask]:
         assert answer.ahead is not None
         q = self.operator.q(answer.ahead)
         error = self.operator.rounding * (np.abs(q) + size_of(answer.ahead))
         return q, self.operator.ties(q, answer.bound + error)
 
-    def linear_program(self) -> tuple[Vector, int]:
+    def linear_program(self) -> tuple[Floats, int]:
         raise ValueError(
             f"linear_program is for infinite horizons, but horizon is {self.objective.horizon}. "
             "Use backward_induction."
         )
 
-    def occupancy(self, policy: TabularPolicy) -> Vector:
+    def occupancy(self, policy: TabularPolicy) -> Floats:
         operator, here, total = self.operator, self.mdp.initial, np.zeros(self.mdp.n_states)
         for t in reversed(self.steps):
             if t == 0 or not policy.is_stationary:
@@ -160,7 +158,7 @@ class Horizon(Criterion):
             rough, values=high, policy=policy, bound=up(bound + size_of(low)), ahead=ahead
         )
 
-    def _stages(self, policy: NDArray[Any]) -> Iterator[tuple[Vector, float]]:
+    def _stages(self, policy: Array) -> Iterator[tuple[Floats, float]]:
         """A policy's values at each step, last first, and the size of the terms behind them."""
         operator, values = self.operator, self.final_values
         given = TabularPolicy(policy)
@@ -190,7 +188,7 @@ class Horizon(Criterion):
         require_finite(bound)
         return bound
 
-    def _empty_policy(self) -> NDArray[Any]:
+    def _empty_policy(self) -> Array:
         shape = len(self.steps), self.operator.n_states
         if shape[0] * shape[1] <= _MOST_WIDE_ACTIONS:
             return np.empty(shape, dtype=np.int64)
@@ -202,7 +200,7 @@ class Horizon(Criterion):
         return np.empty(shape, dtype=kind)
 
 
-def _two_sum(a: Vector, b: Vector) -> tuple[Vector, Vector]:
+def _two_sum(a: Floats, b: Floats) -> tuple[Floats, Floats]:
     """The rounded ``a + b``, and its exact rounding error: Knuth's TwoSum."""
     total = a + b
     from_b = total - a

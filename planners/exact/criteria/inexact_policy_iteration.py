@@ -8,12 +8,13 @@ docs/solving.md says which linear solver is used when.
 
 import numpy as np
 
+from mdp_envs.internal.types import Floats, Indices, Mask
 from planners.bellman import mixing
-from planners.bellman.operator import BellmanOperator, Improvement, WarmStart
+from planners.bellman.operator import BellmanOperator, GreedyStep, WarmStart
 from planners.exact.criteria.answer import Answer
 from planners.exact.options import tolerance
 from planners.linalg.rounding import EPS, require_finite, size_of, up
-from planners.linalg.system import Indices, Mask, System, Vector
+from planners.linalg.system import System
 
 # These decide the speed alone. They were tuned on the tuning cases of benchmarks/families.py.
 _LOOSEST, _TIGHTEST = 0.03, 1e-7  # the share of its residual that an evaluation may leave
@@ -34,7 +35,7 @@ _EXACT, _INEXACT = "policy iteration", "inexact policy iteration"
 def inexact_policy_iteration(
     operator: BellmanOperator,
     tol: float | None,
-    values: Vector | None = None,
+    values: Floats | None = None,
     keep: Indices | None = None,
     *,
     direct: bool = False,
@@ -66,7 +67,7 @@ class _Run:
         self,
         operator: BellmanOperator,
         tol: float | None,
-        values: Vector,
+        values: Floats,
         keep: Indices | None,
         ends: Mask | None,
     ) -> None:
@@ -115,7 +116,7 @@ class _Run:
         self.operator, self._chain = self.operator.compiled(), None
         self.changed, self._stale = float(not self.operator.is_chain), 0
 
-    def advance(self, values: Vector, method: str) -> None:
+    def advance(self, values: Floats, method: str) -> None:
         """End a round at these values, and improve the policy."""
         step = self._improved(values, self.step)
         self.changed = np.count_nonzero(step.policy != self.step.policy) / len(values)
@@ -189,11 +190,11 @@ class _Run:
             self._order, self._chain, step = order, None, self.step
             self._keep = None if self._keep is None else self._keep[order]
             self._ends = None if self._ends is None else self._ends[order]
-            self.step = Improvement(
+            self.step = GreedyStep(
                 step.policy[order], step.advantage[order], step.residual, 0.0, step.values[order]
             )
 
-    def _improved(self, values: Vector, after: Improvement | None) -> Improvement:
+    def _improved(self, values: Floats, after: GreedyStep | None) -> GreedyStep:
         """The greedy policy. Its residual is proven whenever it is small enough to stop at."""
         operator = self.operator
         if self._keep is None and operator.reward_error is None:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from mdp_envs.internal.progress import progress_bar
+from mdp_envs.internal.types import Floats
 from planners.bellman.operator import BellmanOperator
 from planners.exact.criteria.answer import Answer
 from planners.exact.options import Options
 from planners.linalg.rounding import EPS, require_finite, size_of
-from planners.linalg.system import Vector
 from planners.solution import Iterate
 
 MOST_SWEEPS = 1_000_000
@@ -31,12 +31,12 @@ class ConvergenceMonitor:
         self._prepare()
         self._vanishing = EPS * min(size_of(self.start), size_of(self.operator.r) or np.inf)
 
-    def sweep(self, values: Vector) -> Vector:
+    def sweep(self, values: Floats) -> Floats:
         """One sweep of value iteration."""
         in_place = self._sweep == "gauss-seidel"
         return self.operator.sweep(values) if in_place else self.operator.backup(values)
 
-    def run(self, step: Callable[[Vector], Vector]) -> Answer:
+    def run(self, step: Callable[[Floats], Floats]) -> Answer:
         """Repeat ``step`` until the stopping rule is met or the iterations run out."""
         options, values, answer = self._options, self.start, None
         history = [self._iterate(values)] if options.record else []
@@ -54,7 +54,7 @@ class ConvergenceMonitor:
                     answer = replace(self._as_it_is(values), spent=True)
         return replace(answer, iterations=self._count, method=self._method, history=tuple(history))
 
-    def _verdict(self, values: Vector, change: float) -> Answer | None:
+    def _verdict(self, values: Floats, change: float) -> Answer | None:
         size = size_of(values)
         tol = self._options.tol or self._options.relative * self._scale(values, size)
         if change < self._least:
@@ -72,25 +72,25 @@ class ConvergenceMonitor:
     def _prepare(self) -> None:
         """Adjust ``operator`` and ``start``."""
 
-    def _change(self, difference: Vector) -> float:
+    def _change(self, difference: Floats) -> float:
         return float(np.abs(difference).max())
 
-    def _scale(self, values: Vector, size: float) -> float:
+    def _scale(self, values: Floats, size: float) -> float:
         return size
 
-    def _iterate(self, values: Vector) -> Iterate:
+    def _iterate(self, values: Floats) -> Iterate:
         return Iterate(values.copy(), self.operator.greedy(values)[1])
 
-    def _as_it_is(self, values: Vector) -> Answer:
+    def _as_it_is(self, values: Floats) -> Answer:
         iterate = self._iterate(values)
         return self._criterion.bound_values(Answer(iterate.values, iterate.policy))
 
-    def _exactly(self, values: Vector) -> Answer:
+    def _exactly(self, values: Floats) -> Answer:
         self._method += ", finished by a linear solve"
         iterate = self._iterate(values)
         return self._criterion.optimise(self._options.tol, Answer(iterate.values, iterate.policy))
 
-    def _proof(self, values: Vector, change: float, tol: float, stalled: bool) -> Answer | None:
+    def _proof(self, values: Floats, change: float, tol: float, stalled: bool) -> Answer | None:
         """The answer, if it is time to give one.
 
         Without a discount a small change proves nothing, so a linear solve finishes the work.

@@ -12,14 +12,15 @@ from itertools import chain, takewhile
 
 import numpy as np
 
+from mdp_envs.internal.types import Floats, Indices, Mask
 from planners.bellman import chain_bounds, graph, high_precision, supersolutions
 from planners.bellman.evaluation import chain_values
 from planners.bellman.operator import BellmanOperator
-from planners.bellman.shortest_path import Round, best_round, proper, rounds
+from planners.bellman.shortest_path import ProperPolicy, best_round, proper, rounds
 from planners.exact.criteria.answer import Answer, attainable
 from planners.exact.criteria.inexact_policy_iteration import inexact_policy_iteration
 from planners.linalg.rounding import require_finite, size_of, up
-from planners.linalg.system import Indices, Mask, System, Vector
+from planners.linalg.system import System
 
 # Each step's cost, as a share of the largest value. The first is above the rounding of a value.
 _STEP_COSTS = 1e-13, 1e-19, 1e-26
@@ -84,14 +85,14 @@ def first_policy(operator: BellmanOperator, ends: Mask) -> Indices:
     return _discounted_optimum(operator, ends, policy)
 
 
-def best_policy(operator: BellmanOperator, ends: Mask) -> Round:
+def best_policy(operator: BellmanOperator, ends: Mask) -> ProperPolicy:
     """The optimum without proof, for a problem in which every step has a cost."""
     return best_round(rounds(operator, ends, first_policy(operator, ends)))
 
 
 def _attempts(
     operator: BellmanOperator, ends: Mask, tol: float | None, direct: bool
-) -> Iterator[tuple[Answer, Vector]]:
+) -> Iterator[tuple[Answer, Floats]]:
     """Policies with their own proven values, and upper bounds, cheapest first."""
     free = graph.has_free_steps(operator, ends)
     if free and operator.n_states > _MANY_STATES:  # improvements could creep along a corridor
@@ -128,7 +129,7 @@ def _attempts(
             return
 
 
-def _without_cost(operator: BellmanOperator, found: Round) -> Round:
+def _without_cost(operator: BellmanOperator, found: ProperPolicy) -> ProperPolicy:
     values = chain_values(operator.induced_chain(found.policy), found.system)
     return replace(found, rest=values, base=0.0, operator=operator)
 
@@ -149,7 +150,9 @@ def _discounted_optimum(operator: BellmanOperator, ends: Mask, otherwise: Indice
     return proper(operator, ends, np.where(worse, otherwise, policy), otherwise)
 
 
-def _lowest_tied(operator: BellmanOperator, ends: Mask, quick: Round, direct: bool) -> Round:
+def _lowest_tied(
+    operator: BellmanOperator, ends: Mask, quick: ProperPolicy, direct: bool
+) -> ProperPolicy:
     """Policy iteration from the lowest tied actions, for as long as episodes end nearly as soon."""
     if not np.isfinite(quick.values).all():
         return quick
@@ -167,7 +170,7 @@ def _evaluated(
     operator: BellmanOperator,
     ends: Mask,
     policy: Indices,
-    guess: Vector,
+    guess: Floats,
     tol: float | None,
     system: System | None = None,
     excess: float = np.inf,

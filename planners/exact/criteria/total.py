@@ -2,13 +2,12 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mdp_envs.internal.access import states_of
 from mdp_envs.internal.messages import Message
+from mdp_envs.internal.types import Array, Floats, Indices, Mask
+from mdp_envs.mdp.access import states_of
 from planners.bellman import graph, linear_programs, visits
 from planners.bellman.collapse import Collapsed
 from planners.bellman.evaluation import noise_in
@@ -25,7 +24,6 @@ from planners.exact.criteria.proper_optimum import (
     proper_optimum,
 )
 from planners.linalg.rounding import EPS, require_finite, size_of
-from planners.linalg.system import Indices, Mask, Vector
 from planners.solution import Iterate
 from planners.tabular_policy import TabularPolicy
 
@@ -44,10 +42,10 @@ class _Monitor(ConvergenceMonitor):
         no_choice = np.diff(reduced.operator.starts)[reduced.node] == 1
         self.start[self._dead_ends | (no_choice & (reduced.components >= 0))] = 0
 
-    def _change(self, difference: Vector) -> float:
+    def _change(self, difference: Floats) -> float:
         return float(np.abs(difference[~self._dead_ends]).max(initial=0))
 
-    def _iterate(self, values: Vector) -> Iterate:
+    def _iterate(self, values: Floats) -> Iterate:
         rows: Indices = self._rows[self.operator.rows(self.operator.greedy(values)[1])]
         actions = rows - self._criterion.operator.starts[:-1]
         return Iterate(np.where(self._dead_ends, -np.inf, values), actions)
@@ -76,7 +74,7 @@ class Total(Criterion):
         actions = rows[operator.rows(quick.policy)] - self.operator.starts[:-1]
         return replace(answer, policy=np.where(stops, policy, actions), bound=quick.bound)
 
-    def policy_values(self, policy: NDArray[Any], *, direct: bool = False) -> Answer:
+    def policy_values(self, policy: Array, *, direct: bool = False) -> Answer:
         """A loss that overflows float64 is rounded to -inf, from which `improve` finds a way."""
         reduced = self.following(policy).reduced
         no_choice = np.zeros(len(reduced.ends), dtype=np.intp)
@@ -99,17 +97,17 @@ class Total(Criterion):
             better[losing] = operator.first(reduced.inside, keep)[losing]
         return better
 
-    def action_values(self, answer: Answer) -> tuple[Vector, Mask]:
+    def action_values(self, answer: Answer) -> tuple[Floats, Mask]:
         advantage, error = self._advantages(answer.values)
         q = self.operator.q(np.where(np.isinf(answer.values), 0, answer.values))
         q[np.isinf(advantage)] = -np.inf
         return q, self.operator.ties(advantage, error + min(answer.bound, 1e300))
 
-    def linear_program(self) -> tuple[Vector, int]:
+    def linear_program(self) -> tuple[Floats, int]:
         values, iterations = linear_programs.least_values(self.reduced.operator, self.reduced.ends)
         return self.reduced.original_values(values), iterations
 
-    def occupancy(self, policy: TabularPolicy) -> Vector:
+    def occupancy(self, policy: TabularPolicy) -> Floats:
         chain, initial = self.operator.induced_chain(policy.table), self.mdp.initial
         recurrent = graph.recurrent_classes(chain.sparse) >= 0
         endless = recurrent & visits.reached(chain, initial) & ~graph.idle_states(self.operator)
@@ -121,7 +119,7 @@ class Total(Criterion):
         self._refuse_endless_reward(reduced.collapsed)
         return reduced
 
-    def _advantages(self, values: Vector) -> tuple[Vector, Vector]:
+    def _advantages(self, values: Floats) -> tuple[Floats, Floats]:
         """-inf for a row that can lead to -inf. The error includes the rounding of ``values``."""
         finite = np.where(np.isinf(values), 0, values)
         advantage, error = self.operator.advantages(finite)

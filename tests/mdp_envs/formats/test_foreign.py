@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from mdp_envs import load
-from mdp_envs.formats._foreign import RECIPES
+from mdp_envs.formats.foreign import RECIPES
 
 MANUAL = (Path(__file__).parents[3] / "docs" / "migrating.md").read_text(encoding="utf-8")
 PRISM, CASSANDRA, COURSE, MATRIX, TWO_FILES = RECIPES

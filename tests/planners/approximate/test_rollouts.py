@@ -11,7 +11,7 @@ import planners
 from mdp_envs import MDP, QueueNetworkSimulator
 from mdp_envs.models.queue_network import queue_network
 from planners import features
-from planners.approximate import _memo
+from planners.approximate import memo
 from planners.problem import read_problem
 from tests.support.simulators import (
     QUADRATIC,
@@ -210,16 +210,16 @@ def test_worker_processes_give_the_same_result():
 @pytest.mark.parametrize("shape", [(), (3,), (2, 5)])
 @pytest.mark.parametrize("dtype", [bool, np.int8, np.int64, np.float32])
 def test_the_memo_is_right_even_when_every_slot_is_fought_over(monkeypatch, shape, dtype):
-    monkeypatch.setattr(_memo, "_MOST_SLOTS", 4)
+    monkeypatch.setattr(memo, "_MOST_SLOTS", 4)
 
     def number(states):
         digits = states.reshape(len(states), -1).astype(int)
         return digits @ 7 ** np.arange(digits.shape[1])
 
-    memo, rng = _memo.Memo(number), np.random.default_rng(0)
+    kept, rng = memo.Memo(number), np.random.default_rng(0)
     for _ in range(10):
         states = rng.integers(7, size=(30, *shape)).astype(dtype)
-        assert np.array_equal(memo(states), number(states))
+        assert np.array_equal(kept(states), number(states))
 
 
 def test_no_seed_means_0():

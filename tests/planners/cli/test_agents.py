@@ -13,7 +13,7 @@ from stable_baselines3 import DQN
 
 import mdp_envs
 import planners
-from planners.experiments.run import Run
+from planners.experiments.run import Job
 from planners.sb3 import load_agent
 
 
@@ -121,10 +121,10 @@ def test_a_saved_agent_whose_masks_are_missing_is_warned_of(run):
 
 
 def test_sigterm_leaves_the_tables_of_the_runs_that_had_finished(run, monkeypatch):
-    def killed(self, train=Run._train):
+    def killed(self, train=Job._train):
         return os.kill(os.getpid(), signal.SIGTERM) if self.seed else train(self)
 
-    monkeypatch.setattr(Run, "_train", killed)
+    monkeypatch.setattr(Job, "_train", killed)
     before = signal.getsignal(signal.SIGTERM)
     with pytest.raises(SystemExit, match="143"):
         run("experiment Forest-v0 --agent A2C --seeds 2 --steps 5 --evaluations 1 --out runs")

@@ -21,7 +21,7 @@ from planners import Experiment, Objective, compare, run_experiment
 from planners.experiments.fingerprint import describe, describe_env
 from planners.experiments.folder import Folder, read_curves
 from planners.experiments.results import interval
-from planners.experiments.run import Run
+from planners.experiments.run import Job
 from planners.sb3 import load_agent
 from tests.support.agents import generators
 from tests.support.formats import CLIFF
@@ -53,8 +53,8 @@ def reference(tmp_path_factory):
 @pytest.fixture
 def trained(monkeypatch):
     """The runs that are trained in this process."""
-    seen, train = [], Run._train
-    monkeypatch.setattr(Run, "_train", lambda self: seen.append(str(self)) or train(self))
+    seen, train = [], Job._train
+    monkeypatch.setattr(Job, "_train", lambda self: seen.append(str(self)) or train(self))
     return seen
 
 

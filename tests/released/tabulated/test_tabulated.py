@@ -15,7 +15,7 @@ import pytest
 
 import mdp_envs
 import planners
-from mdp_envs.internal.access import mark_order_discovered
+from mdp_envs.mdp.access import mark_order_discovered
 from mdp_envs.observations import ListedObservations
 from planners.cli import main
 from planners.cli.policy_file import read_policy_file, write_solutions

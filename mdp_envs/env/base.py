@@ -1,0 +1,115 @@
+"""What the single and the vector environment share: the model, and how an agent meets it."""
+
+from copy import deepcopy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mdp_envs.env.rendering import GENERAL
+from mdp_envs.internal.types import Floats, Mask, Space
+from mdp_envs.mdp import MDP
+from mdp_envs.observations import IndexObservations, Observations, read_observation
+from mdp_envs.observations.actions import Actions
+from mdp_envs.observations.layout import origin_of
+
+
+class Tabular:
+    """The base of `TabularEnv` and `TabularVectorEnv`.
+
+    The public cached properties are not used here, so a subclass may have attributes of those
+    names. The private ones are the defaults, which pickles of version 0.1.0 rely on.
+    """
+
+    metadata: dict[str, Any]
+    render_mode: str | None
+    _scene = GENERAL
+
+    def _set_up(
+        self,
+        mdp: MDP,
+        render_mode: str | None,
+        observation: str | Observations,
+        action_space: Space | Actions | None,
+        masks: ArrayLike | None,
+    ) -> tuple[Space, Space]:
+        """Check and keep the arguments, and return new spaces for one observation and action."""
+        if not isinstance(mdp, MDP):
+            raise TypeError(
+                f"mdp is of type {type(mdp).__name__}. Give an MDP: mdp_envs.MDP(P, r) makes one "
+                "from arrays, and mdp_envs.from_env(env) from an environment."
+            )
+        modes = self.metadata["render_modes"]
+        if render_mode is not None and render_mode not in modes:
+            raise ValueError(f"render_mode is {render_mode!r}. Give None or one of {modes}.")
+        self._mdp, self.render_mode = mdp, render_mode
+        self._observations = read_observation(observation, mdp)
+        if action_space is not None:
+            given = action_space
+            self._actions = given if isinstance(given, Actions) else Actions(given)
+        if len(self._actions) != mdp.n_actions:
+            raise ValueError(
+                f"action_space has {len(self._actions)} actions, but the model has {mdp.n_actions}."
+            )
+        if masks is not None:
+            self._masks = np.array(masks, dtype=bool, order="C")
+        if self._masks.shape != mdp.r.shape:
+            raise ValueError(f"masks has shape {self._masks.shape}. Give shape {mdp.r.shape}.")
+        return deepcopy(self._observations.space), deepcopy(self._actions.space)
+
+    @property
+    def mdp(self) -> MDP:
+        """The model that ``step`` samples from."""
+        return self._mdp
+
+    @property
+    def P(self) -> Floats:
+        """The dense ``(S, A, S)`` table. A large model has only ``mdp.transitions``."""
+        return self._mdp.P
+
+    @property
+    def r(self) -> Floats:
+        """``(S, A)`` expected rewards."""
+        return self._mdp.r
+
+    @cached_property
+    def observations(self) -> Observations:
+        """What an agent sees in each state."""
+        return self._observations
+
+    @cached_property
+    def actions(self) -> Actions:
+        """What ``step`` takes for each of the model's actions."""
+        return self._actions
+
+    @cached_property
+    def fully_observed(self) -> bool:
+        """Whether the observation tells the state."""
+        return self._observations.fully_observed
+
+    @cached_property
+    def _observations(self) -> Observations:
+        return IndexObservations(self._mdp.n_states)
+
+    @cached_property
+    def _actions(self) -> Actions:
+        return Actions(self._mdp.n_actions, origin_of(self._mdp)[1])
+
+    @cached_property
+    def _masks(self) -> Mask:
+        return self._mdp.feasible
+
+
+def read_options(options: Any, known: tuple[str, ...]) -> dict[str, Any]:
+    """The options of ``reset``. A misspelt one would otherwise be ignored in silence."""
+    if options is None:
+        return {}
+    if not isinstance(options, dict):
+        raise TypeError(f"options is {options!r}. Give a dict, such as {{'state': 0}}.")
+    for key in options:
+        if key not in known:
+            raise ValueError(
+                f"reset has no option {key!r}. It takes {' and '.join(map(repr, known))}."
+            )
+    return options

@@ -1,0 +1,204 @@
+"""Any MDP as a Gymnasium environment."""
+
+import operator
+from bisect import bisect_right
+from collections import deque
+from copy import deepcopy
+from functools import cached_property
+from typing import Any, Self
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mdp_envs.env.base import Tabular, read_options
+from mdp_envs.env.rendering import FRAMES_PER_SECOND, make_scene
+from mdp_envs.env.rendering.moves import MOVES_KEPT, Move
+from mdp_envs.env.rendering.screen import Screen
+from mdp_envs.internal.messages import warn_user
+from mdp_envs.internal.types import Mask, Space
+from mdp_envs.mdp import MDP
+from mdp_envs.observations import IndexObservations, Observations
+from mdp_envs.observations.actions import Actions
+
+
+class TabularEnv(Tabular, gym.Env[Any, Any]):
+    """An environment whose ``step`` samples from the tables of an MDP.
+
+    An infeasible action is played as the state's first feasible one. There is no time limit:
+    ``gymnasium.wrappers.TimeLimit`` adds one. A copy, by pickle or deepcopy, goes on from the same
+    state with the same random numbers.
+
+    Parameters
+    ----------
+    mdp : MDP
+        The model.
+    render_mode : {None, "ansi", "rgb_array", "human"}
+        Whether ``render`` returns text or a frame, or every step is shown.
+    observation : {"index", "one-hot", "coordinates"} or Observations
+        What an agent sees: the state's index, a float32 vector with a 1 at that index, or
+        ``mdp.coordinates`` scaled to [0, 1] in float32.
+    action_space : Discrete, MultiDiscrete or MultiBinary, optional
+        A space with as many actions as the model, which counts them in row-major order.
+    masks : boolean array ``(S, A)``, optional
+        What `action_masks` and ``info`` show, in place of ``mdp.feasible``.
+    """
+
+    metadata = {  # noqa: RUF012
+        "render_modes": ["ansi", "rgb_array", "human"],
+        "render_fps": FRAMES_PER_SECOND,
+    }
+
+    def __init__(
+        self,
+        mdp: MDP,
+        render_mode: str | None = None,
+        *,
+        observation: str | Observations = "index",
+        action_space: Space | Actions | None = None,
+        masks: ArrayLike | None = None,
+    ) -> None:
+        self.observation_space, self.action_space = self._set_up(
+            mdp, render_mode, observation, action_space, masks
+        )
+        self._state: int | None = None
+        self._moves: deque[Move] = deque(maxlen=MOVES_KEPT)
+        self._screen = Screen()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """Start an episode.
+
+        Parameters
+        ----------
+        seed : int, optional
+            Seeds the start and the moves. It never changes the tables.
+        options : dict, optional
+            ``{"state": s}`` starts in ``s``, an index or any other name, and not at a draw from
+            ``mdp.initial``.
+
+        Returns
+        -------
+        observation
+        info : dict
+            ``"action_mask"`` is 1 for each feasible action, as ``Discrete.sample`` takes it.
+        """
+        options = read_options(options, ("state",))
+        state = options.get("state")
+        if state is not None:
+            state = self._mdp._states.position(state, "options['state']")
+        super().reset(seed=seed)
+        if state is None:
+            state = int(self._mdp.draw_states(1, self.np_random)[0])
+        self._state = state
+        self._moves.clear()
+        if self.render_mode == "human":
+            self.render()
+        return self._observations.one(state), {"action_mask": self._masks[state].astype(np.int8)}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Take an action.
+
+        Parameters
+        ----------
+        action
+            One from ``action_space``: by default an integer from 0 to A - 1.
+
+        Returns
+        -------
+        observation
+        reward : float
+            ``r[s, a]``, or the transition's own reward where the model has one for each.
+        terminated : bool
+            Whether the new state is terminal.
+        truncated : bool
+            Always False.
+        info : dict
+            As from ``reset``.
+        """
+        A, starts, thresholds, targets, rewards, by_entry, terminal, masks, all_ones = self._tables
+        observe, number = self._conversions
+        if number is not None:
+            action = number([action])[0]
+        try:
+            action = operator.index(action)
+        except TypeError:
+            raise TypeError(f"action is {action!r}. Give one integer from 0 to {A - 1}.") from None
+        if not 0 <= action < A:
+            raise ValueError(f"action is {action}, but the actions are 0 to {A - 1}.")
+        left = self._state
+        if left is None:
+            raise gym.error.ResetNeeded("Call reset() before step().")
+        row = left * A + action
+        uniform = (self._np_random or self.np_random).random()  # the property is the slow way
+        entry = bisect_right(thresholds, uniform, starts[row], starts[row + 1] - 1)
+        self._state = state = targets[entry]
+        reward = rewards[entry if by_entry else row]
+        if self.render_mode is not None:
+            self._moves.append((left, action, reward))
+            if self.render_mode == "human":
+                self.render()
+        mask = masks[state] if all_ones is None else all_ones
+        seen = state if observe is None else observe(state)
+        return seen, reward, terminal[state], False, {"action_mask": mask.copy()}
+
+    def action_masks(self) -> Mask:
+        """Which actions are feasible now, in the form that MaskablePPO takes."""
+        if self._state is None:
+            raise gym.error.ResetNeeded("Call reset() before action_masks().")
+        return self._actions.split_masks(self._masks[self._state]).copy()
+
+    def render(self) -> Any:
+        """Picture the present state.
+
+        Returns
+        -------
+        str, array or None
+            Text under ``"ansi"``, and a ``(320, 640, 3)`` frame under ``"rgb_array"``. Under
+            ``"human"`` the picture goes to a window, or to the terminal without pygame or a screen.
+        """
+        if self.render_mode is None:
+            warn_user('render() needs a render mode, such as render_mode="ansi".')
+            return None
+        if self._state is None:
+            raise gym.error.ResetNeeded("Call reset() before render().")
+        scene = make_scene(self._scene, self._mdp, self._state, self._moves)
+        if self.render_mode == "human":
+            return self._screen.show(scene, self.metadata["render_fps"])
+        return scene.text() if self.render_mode == "ansi" else scene.frame()
+
+    def close(self) -> None:
+        """Close the window of the human render mode."""
+        self._screen.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_tables", "_conversions")}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # The model cannot change, so a tree search may copy the environment at any size.
+        for shared in (self._mdp, self._observations, self._actions, self._masks):
+            memo.setdefault(id(shared), shared)
+        memo[id(self)] = twin = object.__new__(type(self))
+        vars(twin).update(deepcopy(self.__getstate__(), memo))
+        return twin
+
+    @cached_property
+    def _tables(self) -> tuple[Any, ...]:
+        """What ``step`` reads. A memoryview yields Python numbers, far faster than an array."""
+        mdp, P = self._mdp, self._mdp._sparse
+        by_entry = mdp._transition_rewards is not None
+        rewards = mdp.r.ravel() if mdp._transition_rewards is None else mdp._transition_rewards
+        arrays = P.indptr, mdp._sampler.thresholds, P.indices, rewards, mdp.terminal
+        *views, terminal = (np.require(array, requirements=["C", "A"]).data for array in arrays)
+        masks = self._masks.view(np.int8)
+        return mdp.n_actions, *views, by_entry, terminal, masks, masks[0] if masks.all() else None
+
+    @cached_property
+    def _conversions(self) -> tuple[Any, Any]:
+        """The functions from a state to its observation and from actions to indices, if needed."""
+        seen, actions = self._observations, self._actions
+        return (
+            None if isinstance(seen, IndexObservations) else seen.one,
+            None if actions.are_indices else actions.indices_of,
+        )

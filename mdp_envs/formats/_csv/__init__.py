@@ -1,6 +1,0 @@
-"""The ``.csv`` format: one row per transition."""
-
-from mdp_envs.formats._csv.reader import read
-from mdp_envs.formats._csv.writer import write
-
-__all__ = ["read", "write"]

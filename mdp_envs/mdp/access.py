@@ -1,0 +1,49 @@
+"""The parts of an `MDP` that planners read and users do not. No array is copied."""
+
+from typing import Any
+
+import scipy.sparse as sp
+
+from mdp_envs.internal.names import Names
+from mdp_envs.internal.types import Floats
+from mdp_envs.mdp.model import MDP
+
+
+def states_of(mdp: MDP) -> Names:
+    """The names of the states, which are their indices if the model gave none."""
+    return mdp._states
+
+
+def actions_of(mdp: MDP) -> Names:
+    """The names of the actions, which are their indices if the model gave none."""
+    return mdp._actions
+
+
+def n_observed(mdp: MDP) -> int:
+    """The number of states that an agent can be shown: all but an added end state."""
+    return mdp._n_observed
+
+
+def stored_transitions(mdp: MDP) -> Any:
+    """The ``(S * A, S)`` transitions in the form that the model keeps, dense or CSR."""
+    return mdp._stored
+
+
+def sparse_transitions(mdp: MDP) -> sp.csr_array:
+    """The ``(S * A, S)`` transitions in CSR form."""
+    return mdp._sparse
+
+
+def dense_transitions(mdp: MDP) -> Floats:
+    """The ``(S * A, S)`` transitions as an array."""
+    return mdp._dense
+
+
+def order_is_discovered(mdp: MDP) -> bool:
+    """Whether the states are numbered as they were found, in an order that no user chose."""
+    return mdp._order_discovered
+
+
+def mark_order_discovered(mdp: MDP) -> None:
+    """Record on a new model that its states are numbered as a search found them."""
+    mdp._order_discovered = True

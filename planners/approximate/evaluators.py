@@ -1,0 +1,102 @@
+"""The evaluation step of approximate policy iteration: by a linear solve, or by rollouts."""
+
+from typing import Any
+
+import numpy as np
+
+from mdp_envs.internal.types import Array, Floats
+from planners.approximate.basis import Basis
+from planners.approximate.fitted_policy import FittedPolicy
+from planners.approximate.lookahead import Lookahead, latin_hypercube
+from planners.approximate.policies import StatePolicy
+from planners.approximate.results import ApproximateIterate
+from planners.approximate.rollouts import CommonRandomNumbers, Rollouts
+from planners.approximate.starts import read_starts
+from planners.exact.evaluate import evaluate
+from planners.tabular_policy import TabularPolicy
+
+Weights = Floats | None
+
+_FIT, _EVALUATE, _REEVALUATE = 1, 2, 3  # each has random numbers of its own
+
+
+class ExactEvaluator:
+    """Solves for a policy's values, and fits over all states."""
+
+    episodes = None
+
+    def __init__(self, settings: Rollouts, basis: Basis, starts: Any, episodes: Any) -> None:
+        simulator = settings.simulator
+        if simulator.problem is None:
+            raise ValueError(
+                f"rollouts=None evaluates each policy on a table, but {simulator.name} has none. "
+                "Give a number of rollouts, such as rollouts=2000."
+            )
+        for argument, value in (("starts", starts), ("episodes", episodes)):
+            if value is not None:
+                raise ValueError(
+                    f"{argument} was given, but rollouts=None fits over all states and samples "
+                    f"nothing. Give a number of rollouts, or leave {argument} out."
+                )
+        self._problem, self._basis = simulator.problem, basis
+        self._lookahead = Lookahead(simulator, settings.gamma, None)
+        self._actions: Array | None = None  # of the policy that was evaluated last
+
+    def evaluate(self, policy: StatePolicy, weights: Weights = None) -> ApproximateIterate:
+        """The policy with its exact values."""
+        table = TabularPolicy(np.asarray(policy))
+        exact = evaluate(self._problem, table, gamma=self._lookahead.gamma)
+        self._actions = table.actions
+        return ApproximateIterate(policy, weights, exact.start_value, 0.0, exact.values)
+
+    def improve(self, iterate: ApproximateIterate, k: int) -> FittedPolicy:
+        """The greedy policy of the fit to the values of the iterate that was evaluated last."""
+        assert iterate.values is not None
+        states = np.arange(len(self._problem.observations))
+        values = iterate.values[states]
+        return FittedPolicy(self._lookahead, self._basis, states, values, self._actions)
+
+    def reevaluate(self, iterate: ApproximateIterate) -> ApproximateIterate:
+        """The iterate as it is, since choosing the best of exact values adds no bias."""
+        return iterate
+
+
+class RolloutEvaluator:
+    """Estimates a policy's values by rollouts, and fits over the states where they started."""
+
+    def __init__(
+        self, settings: Rollouts, basis: Basis, starts: Any, episodes: Any, n: Any, samples: int
+    ) -> None:
+        self._settings, self._basis, self._samples = settings, basis, samples
+        self._n = settings.simulator.read_sample_size(n, "rollouts")
+        episodes = min(max(self._n, 100), 5000) if episodes is None else episodes
+        self.episodes = settings.simulator.read_sample_size(episodes, "episodes", least=2)
+        self._starts = read_starts(starts, settings)
+
+    def evaluate(
+        self, policy: StatePolicy, weights: Weights = None, use: int = _EVALUATE
+    ) -> ApproximateIterate:
+        """The policy with an estimate of its value, on the same episodes as every other policy."""
+        common = CommonRandomNumbers((self._settings.seed, use, 0), self.episodes)
+        rng = np.random.default_rng(common.seed)
+        first = self._settings.simulator.draw_states(self.episodes, rng)
+        returns = self._settings.returns(policy, first, common, np.arange(self.episodes))
+        error = returns.std(ddof=1) / np.sqrt(len(returns))
+        return ApproximateIterate(policy, weights, float(returns.mean()), float(error))
+
+    def improve(self, iterate: ApproximateIterate, k: int) -> FittedPolicy:
+        """The greedy policy of the fit to the returns of new rollouts."""
+        simulator = self._settings.simulator
+        common = CommonRandomNumbers((self._settings.seed, _FIT, k), self._n)
+        rng = np.random.default_rng(common.seed)
+        states = self._starts(iterate.policy, self._n, rng)
+        states = states[simulator.live(states)]  # the lookahead values terminal states at 0
+        returns = self._settings.returns(iterate.policy, states, common, np.arange(len(states)))
+        listed = simulator.lists_successors
+        noise = None if listed else latin_hypercube(simulator, self._samples, rng)
+        lookahead = Lookahead(simulator, self._settings.gamma, noise)
+        return FittedPolicy(lookahead, self._basis, states, returns)
+
+    def reevaluate(self, iterate: ApproximateIterate) -> ApproximateIterate:
+        """A new estimate, as the best of several noisy ones is too high on average."""
+        return self.evaluate(iterate.policy, iterate.weights, _REEVALUATE)

@@ -1,0 +1,132 @@
+"""A problem with a table as a simulator, and the choice between that and a user's simulator."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mdp_envs import MDP
+from mdp_envs.internal.arrays import read_indices
+from mdp_envs.internal.pickles import formerly
+from mdp_envs.internal.scalars import a_kind
+from mdp_envs.internal.types import Array, Floats, Indices, Mask
+from mdp_envs.mdp.access import n_observed, sparse_transitions, states_of
+from mdp_envs.mdp.simulator import Step, Successors
+from mdp_envs.observations import OneHotObservations
+from planners.approximate.simulator import (
+    TRIAL_SIZE,
+    CheckedSimulator,
+    States,
+    read_numbers,
+    wrong_shape,
+)
+from planners.printing import state_text
+from planners.problem import Problem, read_problem
+from planners.solution import as_batch
+
+_REQUIRED = ("n_actions", "draw_states", "step")
+
+
+def read_simulator(problem: Any) -> CheckedSimulator:
+    """The `CheckedSimulator` of a user's simulator, an MDP, an environment or a registered id."""
+    missing = [name for name in _REQUIRED if not hasattr(problem, name)]
+    is_env = missing and hasattr(problem, "observation_space")
+    if is_env or isinstance(problem, MDP | type) or len(missing) == len(_REQUIRED):
+        return TableSimulator(read_problem(problem))
+    if missing:
+        raise TypeError(
+            f"The problem is {a_kind(problem)}, which lacks {' and '.join(missing)}. A "
+            "Simulator has n_actions, draw_states(n, rng) and step(states, actions, noise)."
+        )
+    return CheckedSimulator(problem)
+
+
+@formerly("planners.approximate._world.TableWorld")
+class TableSimulator(CheckedSimulator):
+    """A problem's table, which needs no checks. States are indices; users see observations."""
+
+    mdp: MDP
+    problem: Problem
+
+    def __init__(self, problem: Problem) -> None:
+        self.mdp = self.source = mdp = problem.mdp
+        self.name, self.problem = "MDP", problem
+        self.shows_states = problem.observations.are_indices and problem.actions.are_indices
+        self.n_actions, self.noise_shape, self.lists_successors = mdp.n_actions, (), True
+        self._restricts = not mdp.feasible.all()
+        spread = np.linspace(0, mdp.n_states - 1, TRIAL_SIZE - 1).astype(np.intp)
+        tried = np.append(mdp.initial.argmax(), spread)
+        self.examples = np.where(self.live(tried), tried, mdp.terminal.argmin())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "problem" not in state:  # a pickle of version 0.1.0
+            state["problem"] = problem = read_problem(state["mdp"])
+            if state.pop("one_hot"):
+                seen = OneHotObservations(n_observed(problem.mdp), np.int64)
+                state.update(problem=problem.changed(observations=seen), shows_states=False)
+        super().__setstate__(state)
+
+    def step(self, states: States, actions: Indices, noise: Floats) -> Step:
+        return self.mdp.step(states, actions, noise)
+
+    def successors(self, states: States, actions: Indices) -> Successors:
+        return self.mdp.successors(states, actions)
+
+    def feasible(self, states: States) -> Mask:
+        return self.mdp.feasible_actions(states)
+
+    def live(self, states: States) -> Mask:
+        return ~self.mdp.terminal[states]
+
+    @cached_property
+    def branching(self) -> int:
+        return int(np.diff(sparse_transitions(self.mdp).indptr).max())
+
+    def branching_at(self, states: States) -> int:
+        rows = states[:, None] * self.n_actions + np.arange(self.n_actions)
+        indptr = sparse_transitions(self.mdp).indptr
+        return int((indptr[rows + 1] - indptr[rows]).max(initial=1))
+
+    def read_states(self, given: Any, what: str, batch: tuple[int, ...] | None = None) -> States:
+        array = read_numbers(given, what)
+        if batch is not None and array.shape != batch:
+            raise wrong_shape(what, array.shape, f"{batch}, with the index of each state")
+        return read_indices(array, what, self.mdp.n_states).copy()
+
+    def read_state(self, state: Any) -> States:
+        seen, vector = self.problem.observations, isinstance(state, np.ndarray) and state.ndim == 1
+        batch = None if seen.are_indices else as_batch(state, seen.space)
+        if batch is not None:
+            return seen.states_of(batch)
+        if not self._takes_indices or (vector and not states_of(self.mdp).named):
+            wanted = "one index" if seen.are_indices else f"one observation of {seen.space}"
+            raise ValueError(
+                f"The state is {state!r:.60}, but must be {wanted}. For a batch of states, use the "
+                "policy's actions method."
+            )
+        state = tuple(state.tolist()) if vector else state
+        return np.array([states_of(self.mdp).position(state, "The state")], dtype=np.intp)
+
+    def read_batch(self, given: Any, what: str, n: int | None = None) -> States:
+        seen = self.problem.observations
+        if not seen.are_indices and not (self._takes_indices and np.ndim(given) == 1):
+            given = seen.states_of(given)
+        return super().read_batch(given, what, n)
+
+    def own_actions(self, indices: Indices) -> Array:
+        return indices if self.problem.actions.are_indices else self.problem.actions.batch(indices)
+
+    def label(self, state: Any) -> str:
+        return f"state {state_text(self.mdp, self.problem.observations, int(state), repr)}"
+
+    @property
+    def state_form(self) -> str:
+        if not self.problem.observations.are_indices:
+            return f"This environment's observations are from {self.problem.observations.space}."
+        return "With a table, a state is its index; mdp.coordinates(indices) gives its numbers."
+
+    @property
+    def _takes_indices(self) -> bool:
+        """Whether an index may stand for an observation. It cannot be taken for a one-hot one."""
+        seen = self.problem.observations
+        return seen.are_indices or isinstance(seen, OneHotObservations)

@@ -1,0 +1,114 @@
+"""A model's states on panels of rows and columns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from mdp_envs import MDP
+from mdp_envs.internal.types import Array, Floats, Indices, Mask
+from planners.plots.coordinates import Coordinate
+
+
+@dataclass(frozen=True)
+class Transitions:
+    """The transitions out of some states, with one entry for each in every array."""
+
+    state: Indices
+    action: Indices
+    target: Indices
+    probability: Floats
+
+    @classmethod
+    def of(cls, mdp: MDP, sources: Mask) -> "Transitions":
+        """Those of the feasible actions in the states ``sources`` that are not terminal."""
+        pairs = np.flatnonzero(mdp.feasible & (sources & ~mdp.terminal)[:, None])
+        rows = sp.coo_array(mdp.transitions[pairs])
+        state, action = np.divmod(pairs[rows.row], mdp.n_actions)
+        return cls(state, action, rows.col, rows.data)
+
+    def steps(self, y: Coordinate, x: Coordinate) -> Indices:
+        """``(n, 2)``: how far each transition goes along ``y`` and along ``x``."""
+        return np.transpose([c.index[self.target] - c.index[self.state] for c in (y, x)])
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The states of a model on one or more panels of rows and columns.
+
+    Attributes
+    ----------
+    mdp : MDP
+        The model.
+    actions : list of str
+        The names of its actions.
+    marks : mapping
+        The states that the environment itself calls holes, goals, cliffs or walls.
+    x, y : Coordinate
+        The horizontal and the vertical coordinate, with their values in the order of the page.
+    placed : array ``(S,)``
+        Whether a state has a row and a column. An added end state has none.
+    reached : array ``(S,)``
+        Whether some policy can reach a state.
+    panel : array ``(S,)``
+        The panel of each state, or -1 for one that is not shown.
+    titles : list
+        For each panel, a text for each coordinate that tells it from the others.
+    caption : str
+        The coordinates that are the same in all panels, if some states are left out.
+    """
+
+    mdp: MDP
+    actions: list[str]
+    marks: Mapping[str, Indices]
+    x: Coordinate
+    y: Coordinate
+    placed: Mask
+    reached: Mask
+    panel: Indices
+    titles: list[list[str]]
+    caption: str
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of panels, rows and columns."""
+        return len(self.titles), len(self.y.values), len(self.x.values)
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @cached_property
+    def acting(self) -> Mask:
+        """The states that are shown and not terminal."""
+        return (self.panel >= 0) & ~self.mdp.terminal
+
+    @cached_property
+    def cell(self) -> Indices:
+        """The cell of each state, counted through all panels, or -1."""
+        return np.where(self.panel >= 0, self.cell_in(self.panel, slice(None)), -1)
+
+    @cached_property
+    def counts(self) -> Indices:
+        """The number of `acting` states in each cell."""
+        return np.bincount(self.cell[self.acting], minlength=self.size)
+
+    @cached_property
+    def transitions(self) -> Transitions:
+        """The transitions out of the `acting` states."""
+        return Transitions.of(self.mdp, self.acting)
+
+    def cell_in(self, panel: Indices, states: Any) -> Indices:
+        """The cells of ``panel`` that have the rows and columns of ``states``."""
+        _, rows, columns = self.shape
+        return (panel * rows + self.y.index[states]) * columns + self.x.index[states]
+
+    def mean(self, table: Array) -> Floats:
+        """A table by state as one by cell: the mean over the cell's `acting` states, or else 0."""
+        states = np.flatnonzero(self.acting)
+        cells = self.cell[states]
+        weights = 1 / self.counts[cells], (cells, states)
+        return sp.csr_array(weights, shape=(self.size, len(table))) @ table.astype(np.float64)

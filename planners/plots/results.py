@@ -1,0 +1,231 @@
+"""Figures of what the planners and `compare` return: a map for a grid, and otherwise lines."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mdp_envs.internal.scalars import a_kind
+from mdp_envs.internal.types import Array, Floats
+from planners.agents import Comparison
+from planners.plots import canvas, lines
+from planners.plots.grid import Grid
+from planners.plots.maps import Layer, draw_map, figure_inches
+from planners.plots.mosaic import Mosaic
+from planners.plots.projection import GridChoice, Slice, read_grid
+from planners.printing import KNOWN, bounded_text
+from planners.solution import Evaluation, Solution
+from planners.tabular_policy import TabularPolicy
+
+_MOST_ITERATES = 8
+_MOST_PANELS_TWICE, _MOST_CELLS_TWICE = 4, 2500  # for the optimum's map to fit beside the agent's
+_MAP_SHARE = 0.88, 0.76  # of the caller's axes; the rest is for the colour bar, title and legend
+_UPPER_BOUND = "Some states look alike, so the optimum is an upper bound"
+_ROUNDING = 1e-9  # as a share of the largest reward
+
+
+def solution(
+    result: Evaluation, ax: Axes | None = None, *, grid: GridChoice = True, where: Slice = None
+) -> Axes:
+    """Draw the value and the action of each state.
+
+    States with two coordinates are drawn as a map, with arrows for moves and letters for other
+    actions. Further coordinates make panels. Other states are drawn along a line, under a strip
+    that shows the policy.
+
+    Under a horizon the values and actions are the first step's. Under ``average`` the bias is drawn
+    where all states share one gain, and otherwise the gain.
+
+    Parameters
+    ----------
+    result : Solution or Evaluation
+        What a planner returned.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw, panels included. The default is a new figure of a size that suits the map.
+    grid : bool or pair
+        False draws a line in any case. A pair gives the horizontal and the vertical coordinate,
+        each by its name or its position.
+    where : dict, optional
+        Draw only the states with these values of some coordinates, such as ``{"passenger": "R"}``.
+    """
+    _require(result, Evaluation, "what solve or evaluate returns")
+    return _draw_solution(result, read_grid(result, grid, where, result.mdp.initial), ax)
+
+
+def comparison(
+    result: Comparison, ax: Axes | None = None, *, grid: GridChoice = True, where: Slice = None
+) -> Axes:
+    """Draw an agent's values and policy beside the optimum's, with what its mistakes cost.
+
+    On a map, the area of a disc is the part of the gap that is lost in its cell, and a white arrow
+    or letter is the best action there. A large map shows the agent alone. Along a line the losses
+    are bars, which neighbours share where states are many. Under ``average`` the values are gains.
+
+    Parameters
+    ----------
+    result : Comparison
+        What `compare` returned.
+    ax, grid, where
+        As in `solution`.
+    """
+    _require(result, Comparison, "what compare returns")
+    best, agent, mistakes = result.solution, result.evaluation, np.asarray(result.mistakes)
+    losses = np.bincount(mistakes["state"], mistakes["loss"], best.mdp.n_states).astype(np.float64)
+    cells = read_grid(best, grid, where, losses if losses.any() else best.mdp.initial)
+    names = "value", "optimal_value", "gap"
+    value, optimal, gap = (canvas.typeset(result.text(name)) for name in names)
+    title = [
+        f"{result.agent_name} under {best.objective}",
+        f"value {value}, optimal {optimal}, gap {gap}",
+        *[_UPPER_BOUND] * (not result.fully_observed),
+        *["The bounds are too loose to prove what is drawn"] * (not result.gap_is_known),
+    ]
+    quantity = "gain" if best.objective.average else "value"
+    if cells is None:
+        ax = canvas.axes(ax)
+        handles = lines.draw_values(ax, best.values, "optimum", color="black", marker="o")
+        handles += lines.draw_values(ax, agent.values, "agent", **canvas.style(1))
+        policies = {"optimum": best.policy, "agent": agent.policy}
+        return lines.finish(ax, best, quantity, title, policies, handles, losses)
+
+    better = np.zeros(best.mdp.r.shape, dtype=bool)
+    states, costliest = np.unique(mistakes["state"], return_index=True)
+    better[states, mistakes["best_action"][costliest]] = True
+    layers = [Layer("agent", agent.values, _actions(agent) | {"better": better}, losses)]
+    if cells.shape[0] <= _MOST_PANELS_TWICE and cells.size <= _MOST_CELLS_TWICE:
+        layers.insert(0, Layer("optimum", best.values, _actions(best)))
+    else:
+        quantity = f"agent's {quantity}"
+    if best.objective.horizon is not None:
+        title.append("Values and actions at the first step; losses over all steps")
+    return _map(ax, cells, layers, quantity, title)
+
+
+def history(result: Evaluation, ax: Axes | None = None) -> Axes:
+    """Draw the iterates of a recorded run, from light to dark, under strips of their policies.
+
+    Of a long run, eight are drawn: the first, the last, and others at growing intervals.
+
+    Parameters
+    ----------
+    result : Solution or Evaluation
+        What an iterative planner returned with ``record=True``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    """
+    _require(result, Evaluation, "what an exact planner returns with record=True")
+    if not result.history:
+        raise ValueError(
+            "The result has no history. Run policy_iteration or value_iteration with record=True."
+        )
+    ax = canvas.axes(ax)
+    quantity, shown, handles = _quantity(result), _spread(len(result.history)), []
+    shades = mpl.colormaps["Blues"](np.linspace(1, 0.4, len(shown))[::-1])
+    for age, k in enumerate(shown):
+        look = canvas.style(len(shown) - 1 - age) | {"color": shades[age], "markersize": 3}
+        values = _values(result.history[k], quantity)
+        handles += lines.draw_values(ax, values, f"iterate {k}", **look)
+    policies = {str(k): result.history[k].policy for k in shown}
+    title = [f"{result.method}, under {result.objective}"]
+    return lines.finish(ax, result, quantity, title, policies, handles)
+
+
+def solutions_figure(models: Sequence[tuple[str, Sequence[Solution]]]) -> Figure:
+    """The command's figure: a column for each labelled model, and a panel for each solution."""
+    rows = max(len(solutions) for _, solutions in models)
+    grids = [read_grid(own[0], True, None, own[0].mdp.initial) for _, own in models]
+    sizes = np.array([figure_inches(Mosaic.of(g, [""])) if g else (7, 3.8) for g in grids])
+    inches = sizes[:, 0].sum(), rows * sizes[:, 1].max() + 0.3
+    figure = plt.figure(figsize=inches, layout="constrained")
+    parts = figure.subfigures(1, len(models), squeeze=False, width_ratios=sizes[:, 0]).flat
+    for part, (label, solutions), cells in zip(parts, models, grids, strict=True):
+        part.suptitle(canvas.plain(label), fontweight="bold")
+        for row, each in enumerate(solutions):
+            _draw_solution(each, cells, part.add_subplot(rows, 1, row + 1), has_room=True)
+    return figure
+
+
+def _draw_solution(
+    result: Evaluation, cells: Grid | None, ax: Axes | None, has_room: bool = False
+) -> Axes:
+    quantity, optimal = _quantity(result), isinstance(result, Solution)
+    value = canvas.typeset(bounded_text(result.start_value, result.error_bound, 6))
+    if abs(result.start_value) <= result.error_bound <= _rounding(result):
+        value = "0"
+    title = [
+        f"{'Optimum' if optimal else 'Policy'} under {result.objective}: {value} from the start"
+    ]
+    if optimal and result._observations is not None and not result._observations.fully_observed:
+        title.append(_UPPER_BOUND)
+    values, timed = _values(result, quantity), result.objective.horizon is not None
+    if cells is not None:
+        layer = Layer("", values, _actions(result))
+        title += ["Values and actions at the first step"] * timed
+        return _map(ax, cells, [layer], quantity, title, has_room)
+    ax = canvas.axes(ax)
+    handles = lines.draw_values(ax, values, quantity, **canvas.style(0))
+    policies = {"first step" if timed else "policy": result.policy}
+    return lines.finish(ax, result, quantity, title, policies, handles)
+
+
+def _map(
+    ax: Axes | None,
+    cells: Grid,
+    layers: list[Layer],
+    quantity: str,
+    title: list[str],
+    has_room: bool = False,
+) -> Axes:
+    """Draw a map at its best size, or else as large as the caller's ``ax`` allows."""
+    copies = [layer.name if len(layers) > 1 else "" for layer in layers]
+    if ax is None:
+        mosaic = Mosaic.of(cells, copies)
+        ax = plt.subplots(figsize=figure_inches(mosaic), layout="none")[1]
+        draw_map(ax, mosaic, layers, quantity, title)
+        return canvas.fit_figure(ax, mosaic.extent * mosaic.inches)
+    room = None if has_room else canvas.inches_of(canvas.axes(ax)) * _MAP_SHARE
+    canvas.make_room(ax, _MAP_SHARE)
+    return draw_map(ax, Mosaic.of(cells, copies, room), layers, quantity, title)
+
+
+def _actions(result: Evaluation) -> dict[str, Array]:
+    """The first step's actions, and for a tightly bounded optimum those that tie with them."""
+    actions = {"played": TabularPolicy(result.policy).at(0).probabilities(result.mdp.n_actions)}
+    finite = np.isfinite(result.values)
+    tight = max(KNOWN * np.abs(result.values[finite]).max(initial=0), _rounding(result))
+    if isinstance(result, Solution) and result.error_bound <= tight:
+        return actions | {"tied": result.optimal_actions & finite[:, None]}
+    return actions
+
+
+def _rounding(result: Evaluation) -> float:
+    """A difference in value that is too small to draw or to print."""
+    return _ROUNDING * float(np.abs(result.mdp.r).max())
+
+
+def _require(given: Any, kind: type, wanted: str) -> None:
+    if not isinstance(given, kind):
+        raise TypeError(f"Cannot draw {a_kind(given)} in this figure. Give {wanted}.")
+
+
+def _quantity(result: Evaluation) -> str:
+    if not result.objective.average:
+        return "value"
+    constant = np.ptp(result.values) <= _rounding(result)
+    return "bias" if constant and result.bias is not None else "gain"
+
+
+def _values(iterate: Any, quantity: str) -> Floats:
+    return iterate.bias if quantity == "bias" else iterate.values
+
+
+def _spread(count: int) -> list[int]:
+    """The iterates to draw, spaced geometrically because early ones differ most."""
+    if count <= _MOST_ITERATES:
+        return list(range(count))
+    later = np.geomspace(1, count - 1, _MOST_ITERATES - 1).round().astype(int)
+    return [0, *np.maximum(later, np.arange(1, _MOST_ITERATES)).tolist()]

@@ -122,7 +122,7 @@ class Chain:
     parent, choice : array
         For each point, the one that first led to it and the value drawn there. Each call has a
         point of its own, whose parent is ``-1 - state`` and whose choice is the action.
-    moves, exits : Log
+    moves, exits : Records
         From a point to another, and to the end of its call.
     void : list of int
         The points of the calls that had to be followed again, or that failed.

@@ -32,7 +32,7 @@ from mdp_envs.tabulation.walk import Walk, likely, walk
 Step = tuple[int, Sequence[int]]  # a call, and its draws
 # So many steps are spent on paths, and on the sample, however long they take. The sample may then
 # go on to its most steps while time lasts.
-_LEAST_STEPS, _LEAST_SAMPLED, _MOST_SAMPLED = 1000, 300, 3000
+_LEAST_STEPS, _LEAST_SAMPLED, _MOST_SAMPLED = 20_000, 300, 3000
 _SAMPLED_EPISODE = 100
 _MOST_WAYS = 8  # a place that pins more values is not taken for a branch
 _PERSISTENCE = 0.97
@@ -55,8 +55,11 @@ class Confirmation:
         self._witnesses = {x: search.chain.witness(*at) for x, at in search.states.reached.items()}
         self._witnesses = {x: each for x, each in self._witnesses.items() if each[1] >= RESET}
         self.pending = set(self._witnesses)
+        self._confirmed_traces: set[int] = set()
         self._by_shape: dict[Any, list[Outcome]] = defaultdict(list)
-        for outcome, (snapshot, call, _) in reversed(self._witnesses.items()):
+        traces = {id(outcome.result): outcome for outcome in reversed(self._witnesses)}
+        for outcome in traces.values():
+            snapshot, call, _ = self._witnesses[outcome]
             self._by_shape[self._states.shapes[snapshot], call == RESET].append(outcome)
         self._own_limit = program.own_limit
         self._steps = self._elapsed = 0
@@ -76,7 +79,11 @@ class Confirmation:
             raise Restart
 
     def _take_paths(self) -> None:
-        """First the paths that take a branch in a new way, and then the others while time lasts."""
+        """First the paths that take a branch in a new way, and then one episode for each trace.
+
+        A trace that computes ``truncated`` serves both of its values. The second is often far
+        from the start, and needs no episode of its own once that branch has gone both ways.
+        """
         ways = {way for outcome in self._witnesses for way in outcome.branches}
         counts = Counter(site for _, site in ways)
         seen = {way for way in ways if counts[way[1]] > _MOST_WAYS}
@@ -88,7 +95,7 @@ class Confirmation:
         for outcome in self._witnesses:
             if self._steps > _LEAST_STEPS and time.perf_counter() > deadline:
                 break
-            if outcome in self.pending:
+            if outcome in self.pending and id(outcome.result) not in self._confirmed_traces:
                 self._take(outcome)
                 while self._now is not None and self._take_next():
                     pass
@@ -130,7 +137,7 @@ class Confirmation:
         random, states, first = self._random, self._states, self._steps
         # Nothing but these episodes tests an ignored variable.
         least = _MOST_SAMPLED if self._program.fields.with_role(Role.IGNORED) else _LEAST_SAMPLED
-        deadline = time.perf_counter() + self._seconds / 2
+        deadline = time.perf_counter() + self._seconds / 20
         reached, episode = np.flatnonzero(np.array(states.depth) >= 0), 0
         while self._steps - first < (_MOST_SAMPLED if time.perf_counter() < deadline else least):
             episode += 1
@@ -209,6 +216,7 @@ class Confirmation:
             if not self._is_in_table(call, state, seen, value_of(result.reward, known)):
                 self._fail(call, "had an outcome that the arrays did not find")
         self.pending.discard(leaf)
+        self._confirmed_traces.add(id(result))
         if ending == CONTINUES and state is not None:
             self._state, self._now = state, states.snapshot[state]
         return self._now is not None

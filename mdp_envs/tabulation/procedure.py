@@ -1,8 +1,9 @@
 """The parts of `tabulate`: prepare, search, confirm, merge states, and make the environment."""
 
+import gc
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from random import Random
 
 import gymnasium as gym
@@ -31,6 +32,7 @@ from mdp_envs.tabulation.time_limit import finite_table
 _MOST_RESULTS = 2**21  # of the draws of one call, by default
 _TRIAL_EPISODES, _TRIAL_STEPS = 3, 20
 _MOST_RUNNABLE = 10**8  # no higher limit on outcomes is advised
+_ALLOCATIONS = 50_000  # between two collections of garbage
 _MOST_RESTARTS = 2000  # each variable causes at most a few
 
 
@@ -44,7 +46,7 @@ def tabulated(
     """`tabulate`, with its arguments read."""
     limit = max_outcomes or MOST_VALUES
     _check_spaces(env, limit)
-    with progress_bar(progress, "States") as advance, patched() as patches:
+    with progress_bar(progress, "States") as advance, patched() as patches, _rare_collection():
         program = Program(Stack(env, patches), patches, ignore, limit)
 
         def new_search() -> Search:
@@ -77,6 +79,17 @@ def tabulated(
     return found if time_limit == NEVER else gym.wrappers.TimeLimit(found, time_limit)
 
 
+@contextmanager
+def _rare_collection() -> Iterator[None]:
+    """Collect garbage less often. Paths are many small objects, and all of them stay in use."""
+    first, *others = gc.get_threshold()
+    gc.set_threshold(first and max(first, _ALLOCATIONS), *others)
+    try:
+        yield
+    finally:
+        gc.set_threshold(first, *others)
+
+
 def _check_spaces(env: Env, max_outcomes: int) -> None:
     for name in ("observation_space", "action_space"):
         if not isinstance(getattr(env, name, None), gym.Space):
@@ -104,7 +117,7 @@ def _confirmed_search(program: Program, new_search: Callable[[], Search]) -> tup
                 search = search_all_episodes(program, first, new_search)
                 table = search.table()
                 check_tails(search, table)
-                Confirmation(search, table, (time.perf_counter() - began) / 10).run()
+                Confirmation(search, table, time.perf_counter() - began).run()
             except Overflow as error:
                 program.learn(error)
             program.check_unseen()

@@ -147,7 +147,9 @@ def _get_row(_: Any, pair: tuple[Any, Any]) -> Any:
 
 def _set_item(_: Any, triple: tuple[Any, Any, Any]) -> None:
     value, container, key = triple
-    if (type(key) in _NESTED or type(value) in _NESTED) and holds_proxy((key, value)):
+    if (type(key) in _NESTED and holds_proxy(key)) or (
+        type(value) in _NESTED and holds_proxy(value)
+    ):
         containers.set_item(container, key, value)
     else:
         container[key] = value

@@ -32,6 +32,7 @@ WEAK_SCALARS = np.lib.NumpyVersion(np.__version__) >= "2.0.0"
 _NUMPYS = NUMBERS - {bool, int, float}
 _SIGN_OF_ZERO = {ops.MULTIPLY, ops.NEGATE, *ops.DIVISIONS}  # 0 * -1 is 0, and 0.0 * -1 is -0.0
 _RESULTS = sorted(NUMBERS, key=repr)
+_PLAIN = NUMBERS | {str, slice, type(None)}  # what is no proxy, and is not searched for one
 
 
 class Proxy:
@@ -208,7 +209,7 @@ def holds_proxy(value: Any, depth: int = 4) -> bool:
     if kind not in (list, tuple, dict) and kind.__name__ != "deque":
         return issubclass(kind, Proxy)
     items = value.values() if kind is dict else value
-    if NUMBERS.issuperset(map(type, items)) or not depth:
+    if _PLAIN.issuperset(map(type, items)) or not depth:
         return False
     return any(holds_proxy(item, depth - 1) for item in items)
 

@@ -1,0 +1,9 @@
+"""A step as a chain of small stages, for a model whose table is too large to multiply out.
+
+Importing this package loads Numba.
+"""
+
+from mdp_envs.mdp.stages.block import Block, Draws
+from mdp_envs.mdp.stages.chain import Stages
+
+__all__ = ["Block", "Draws", "Stages"]

@@ -15,9 +15,11 @@ from mdp_envs.internal.csv import CsvTable, Schema, find_columns, read_table
 from mdp_envs.internal.csv.names import in_default_order
 from mdp_envs.internal.scalars import a_kind
 from mdp_envs.internal.types import Array, Floats, Indices, Integers, Mask
+from mdp_envs.internal.vocabulary import LOG, truth_of
 from mdp_envs.observations.columns import hashable
 
 SCHEMA = Schema(
+    kind=LOG,
     row="step",
     required=("state", "action", "reward or cost"),
     names={
@@ -28,29 +30,6 @@ SCHEMA = Schema(
     },
     numbers=("reward", "cost"),
     truths=("terminated", "truncated", "done", "terminal"),
-    spellings={
-        "state": ("states", "current_state"),
-        "next_state": ("next_states", "new_state", "state_next", "state_new"),
-        "action": ("actions",),
-        "reward": ("rewards",),
-        "cost": ("costs",),
-        "episode": ("episodes", "episode_id", "episode_index", "episode_number"),
-        "terminated": ("terminations", "terminals", "termination"),
-        "truncated": ("truncations", "timeouts", "timeout", "truncation"),
-        "done": ("dones", "is_done"),
-        "terminal": ("is_terminal",),
-    },
-    fallbacks={
-        "state": ("observation", "observations", "obs", "from_state", "s"),
-        "next_state": (
-            *("next_observation", "next_observations", "next_obs", "to_state"),
-            *("state'", "s'", "s_next", "next_s", "sp"),
-        ),
-        "action": ("act", "a"),
-        "reward": ("rew", "r"),
-        "episode": ("trajectory", "trajectory_id", "traj", "traj_id", "ep"),
-        "time": ("step", "timestep", "t", "timestamp"),
-    },
     may_be_empty=("next_state", "action", "reward", "cost", "time"),
     guarded=("next_state", "terminated", "truncated", "episode"),
     note_unknown=False,
@@ -71,12 +50,12 @@ class LogColumns:
     values: dict[str, Array]
     names: dict[str, list[Any]]
     source: str
-    place: Callable[[Any], str]
+    place: Callable[[int | np.integer], str]
     ignored: list[str]
 
 
 def read_columns(
-    log: Any, notes: list[str], encoding: str | None, decimal: str | None
+    log: object, notes: list[str], encoding: str | None, decimal: str | None
 ) -> LogColumns:
     """The columns of ``log``. What the user should be warned of is added to ``notes``."""
     if isinstance(log, str | os.PathLike):
@@ -101,7 +80,7 @@ def _from_file(
     return LogColumns(values, names, str(path), table.place, ignored)
 
 
-def _ignored(headings: Sequence[Any], found: Mapping[str, int]) -> list[str]:
+def _ignored(headings: Sequence[object], found: Mapping[str, int]) -> list[str]:
     others = (str(each).strip() for k, each in enumerate(headings) if k not in found.values())
     return [each for each in others if not _ROW_NUMBERS.fullmatch(each)]
 
@@ -173,7 +152,7 @@ def _from_mapping(log: Any, notes: list[str]) -> LogColumns:
     return LogColumns(values, names, "The log", _row, _ignored(headings, found))
 
 
-def _row(row: Any) -> str:
+def _row(row: int | np.integer) -> str:
     return f"The log, row {row}"
 
 
@@ -222,7 +201,7 @@ def _encode(columns: list[Array]) -> tuple[Indices, list[Any]]:
     return positions[codes].reshape(-1, len(columns)).T, names
 
 
-def as_name(cell: Any) -> Hashable:
+def as_name(cell: object) -> Hashable:
     """A state or an action as the log names it, or None for a missing value.
 
     An array becomes a tuple, or its only entry. A whole number becomes an integer, as data frames
@@ -259,8 +238,7 @@ def _truths(column: Array, name: str) -> Mask:
     if column.dtype == bool and column.ndim == 1:
         return column
     (codes,), cells = _encode([column])
-    words = {"0": False, "false": False, "no": False, "1": True, "true": True, "yes": True}
-    truths = [words.get(str(cell).lower()) for cell in cells]
+    truths = [truth_of(str(cell)) for cell in cells]
     if None in truths:
         row = np.argmax(codes == truths.index(None))
         raise ValueError(f"{_row(row)}: {name} is {cells[codes[row]]!r:.60}. Give True or False.")

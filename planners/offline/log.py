@@ -45,7 +45,7 @@ class Log:
     n_dropped: int  # the rows that end an episode without a next state or a termination
 
 
-def read_log(given: Any, encoding: str | None = None, decimal: str | None = None) -> Log:
+def read_log(given: object, encoding: str | None = None, decimal: str | None = None) -> Log:
     """The steps of a CSV file, a mapping of columns or a data frame."""
     notes: list[str] = []
     try:

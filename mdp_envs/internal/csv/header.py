@@ -4,13 +4,15 @@ import csv
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import TextIO
 
 from mdp_envs.internal.csv.numbers import is_number
 from mdp_envs.internal.csv.schema import Schema
+from mdp_envs.internal.vocabulary import ALIASES
 
 SEPARATORS = ",;\t|"
 _TEXT = re.compile(r"notes?|comments?|remarks?|description|source")
@@ -36,24 +38,26 @@ class HeaderError(ValueError):
     nearest: Header | None = None
 
 
-def find_header(lines: Iterator[str], schema: Schema, path: Path, notes: list[str]) -> Header:
-    """Take ``lines`` up to the header. All that stands above it is a title."""
-    headings = _Headings(schema)
+def find_header(text: TextIO, schema: Schema, path: Path, notes: list[str]) -> Header:
+    """Read ``text`` up to the header. All that stands above it is a title."""
     best = Header(0, "", [], {})
-    title: list[str] = []
-    for number, line in enumerate(islice(lines, _MOST_TITLE_LINES), start=1):
-        for separator in SEPARATORS:
-            cells = split(line, separator)
-            header = Header(number, separator, cells, headings.match(cells))
-            if not schema.missing(header.columns):
-                find_columns(cells, schema, f"{path}, line {number}", notes)
-                _check_title(title, header, schema, path)
-                return header
-            # One short heading alone, such as a, could be a cell of data.
-            likely = len(header.columns) > 1 or any(_key(c) in headings.spelled for c in cells)
-            if likely and len(header.columns) > len(best.columns):
-                best = header
-        title.append(line)
+    for borrowing in (False, True):  # a line of usual headings wins, wherever it stands
+        headings = _Headings(schema, borrowing)
+        title: list[str] = []
+        text.seek(0)
+        for number, line in enumerate(islice(text, _MOST_TITLE_LINES), start=1):
+            for separator in SEPARATORS:
+                cells = split(line, separator)
+                header = Header(number, separator, cells, headings.match(cells))
+                if not schema.missing(header.columns):
+                    find_columns(cells, schema, f"{path}, line {number}", notes)
+                    _check_title(title, header, schema, path)
+                    return header
+                # One short heading alone, such as a, could be a cell of data.
+                likely = len(header.columns) > 1 or any(_key(c) in headings.full for c in cells)
+                if likely and len(header.columns) > len(best.columns):
+                    best = header
+            title.append(line)
     if not any(map(str.strip, title)):
         raise ValueError(f"{path} is empty. It needs a header with the columns {schema.wanted}.")
     if not best.columns:
@@ -73,23 +77,27 @@ def find_columns(
 
     A column that is missing or repeated is an error, whose message starts with ``place``.
     """
-    headings = _Headings(schema)
-    columns = headings.match(cells)
-    if schema.missing(columns):
+    for borrowing in (False, True):
+        headings = _Headings(schema, borrowing)
+        columns = headings.match(cells)
+        if not schema.missing(columns):
+            break
+    else:
         raise _incomplete(cells, columns, schema, place)
     for choice in schema.required:
         if len(both := [name for name in choice.split(" or ") if name in columns]) > 1:
             raise ValueError(f"{place}: the header has both {both[0]} and {both[1]}. Keep one.")
-    used = {_key(cells[position]) for position in columns.values()}
+    # A borrowed heading does not yield: beside both state and obs, next_obs would be ambiguous.
+    repeated = {key: name for key, name in headings.borrowed.items() if name in columns}
+    repeated |= {_key(cells[position]): name for name, position in columns.items()} | headings.full
     guarded = {*schema.guarded} - {*columns}
-    absent = {key: name for key, name in headings.spelled.items() if name in guarded}
+    absent = {key: name for key, name in headings.full.items() if name in guarded}
     for position, cell in enumerate(cells):
         key = _key(cell)
         if position in columns.values():
             continue
-        if key in headings.spelled or key in used:
-            name = headings.spelled.get(key) or headings.fallbacks[key]
-            raise ValueError(f"{place}: the column {name} is there twice. Keep one.")
+        if key in repeated:
+            raise ValueError(f"{place}: the column {repeated[key]} is there twice. Keep one.")
         if _REMARKS.fullmatch(key):
             continue
         if close := difflib.get_close_matches(key, absent, n=1, cutoff=0.75):
@@ -113,26 +121,36 @@ def says_percent(heading: str) -> bool:
 
 
 class _Headings:
-    """The column that each heading of a schema stands for."""
+    """The column that each heading stands for in a kind of table, by the heading's `_key`.
 
-    def __init__(self, schema: Schema) -> None:
-        own = {name: (name, *schema.spellings.get(name, ())) for name in schema.columns}
-        self.spelled, self.fallbacks = _by_key(own), _by_key(schema.fallbacks)
+    ``full`` has the columns' own names, and the aliases that rank with them. ``others`` has the
+    rest, the preferred first. With ``borrowing`` it ends in those ``borrowed`` from other kinds.
+    """
+
+    def __init__(self, schema: Schema, borrowing: bool) -> None:
+        self.full = {_key(name): name for name in schema.columns}
+        usual: dict[str, str] = {}
+        lent: dict[str, str] = {}
+        for name in schema.columns:
+            for aliases in ALIASES.get(name, ()):
+                if schema.kind in aliases.usual_in:
+                    rank = self.full if aliases.full else usual
+                    rank.update(dict.fromkeys(map(_key, aliases.headings), name))
+                elif borrowing and aliases.lent:
+                    lent.update(dict.fromkeys(map(_key, aliases.headings), name))
+        self.borrowed = {k: name for k, name in lent.items() if k not in usual | self.full}
+        self.others = usual | self.borrowed
         self._choices = [set(each.split(" or ")) for each in schema.required]
 
     def match(self, cells: Sequence[str]) -> dict[str, int]:
         """The position of each known column."""
         keys = [_key(cell) for cell in cells]
-        spelled = {self.spelled[key]: i for i, key in enumerate(keys) if key in self.spelled}
-        # A spelling of reward rules out the fallbacks of cost too, where either will do.
-        settled = set(spelled).union(*(each for each in self._choices if each & spelled.keys()))
-        preferred_last = [key for key in reversed(self.fallbacks) if key in keys]
-        guessed = {self.fallbacks[key]: keys.index(key) for key in preferred_last}
-        return {name: i for name, i in guessed.items() if name not in settled} | spelled
-
-
-def _by_key(headings: Mapping[str, tuple[str, ...]]) -> dict[str, str]:
-    return {_key(heading): name for name, listed in headings.items() for heading in listed}
+        full = {self.full[key]: i for i, key in enumerate(keys) if key in self.full}
+        # A full heading of reward rules out the other aliases of cost too, where either will do.
+        settled = set(full).union(*(each for each in self._choices if each & full.keys()))
+        preferred_last = [key for key in reversed(self.others) if key in keys]
+        guessed = {self.others[key]: keys.index(key) for key in preferred_last}
+        return {name: i for name, i in guessed.items() if name not in settled} | full
 
 
 def _key(cell: str) -> str:
@@ -162,11 +180,12 @@ def _incomplete(
     def likeness(i: int) -> float:
         key = _key(cells[i])
         ratios = (difflib.SequenceMatcher(None, key, name).ratio() for name in wanted)
-        return max(ratios) + any(name[:4] in key for name in wanted) - 2 * (i in columns.values())
+        score = max(ratios) + (1 if any(name[:4] in key for name in wanted) else 0)
+        return score - 2 if i in columns.values() else score
 
     shown = sorted(sorted(range(len(cells)), key=likeness, reverse=True)[:_MOST_SHOWN])
     found = ", ".join(repr(cells[i].strip()[:60]) for i in shown)
-    more = f" and {len(cells) - len(shown):,} more" * (len(cells) > len(shown))
+    more = f" and {len(cells) - len(shown):,} more" if len(cells) > len(shown) else ""
     return HeaderError(
         f"{place}: the header has no column {' and no '.join(missing)}. "
         f"It has {found}{more}, and needs {schema.wanted}."

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from mdp_envs.internal.cells import protect, unprotect
-from mdp_envs.internal.csv.numbers import MISSING
 from mdp_envs.internal.types import Integers
+from mdp_envs.internal.vocabulary import MISSING
 
 _INTEGER = re.compile(r"(-?(?:0|[1-9][0-9]{0,99}))(?:\.00?)?")
 _FRACTIONAL = re.compile(r"-?(?:0|[1-9][0-9]*)\.[0-9]+")

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from itertools import compress
 from math import inf, isfinite, nan
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 from mdp_envs.internal.arrays import FLOAT32_SLACK
 from mdp_envs.internal.messages import Message
 from mdp_envs.internal.types import Floats, Integers, Mask
+from mdp_envs.internal.vocabulary import MISSING, truth_of
 
 _PLAIN = re.compile(r"[-+0-9eE.,\n]*")
 _DOUBTFUL = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # a decimal mark, or thousands?
@@ -27,17 +27,7 @@ _CURRENCY = re.compile(r"(?:us|r)?[$€£¥₹₽₩]|\b(?:usd|eur|gbp|chf)\b")
 _DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+.*|\d+[-.] ?[^\W\d]{3,}\.?|[^\W\d]{3,}[-.] ?\d+")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "⁄": "/", "’": "'", "\u200b": None, "\u200e": None})
 _OTHER = {".": ",", ",": "."}
-MISSING = ("na", "n/a", "#n/a", "<na>", "nan")  # as R, spreadsheets and pandas write an empty cell
 _EMPTY = {"", "-", "null", "none", *MISSING}
-_TRUTH = {
-    **dict.fromkeys(MISSING, False),
-    **dict.fromkeys(["true", "t", "yes", "y", "x", "1", "1.0", "1,0", "1.00", "1,00"], True),
-    **dict.fromkeys(["false", "f", "no", "n", "", "0", "0.0", "0,0", "0.00", "0,00"], False),
-    **{f"{truth:.18e}": truth for truth in (True, False)},  # as np.savetxt writes them
-    # A spreadsheet saves truth values in its own language.
-    **dict.fromkeys(["wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "истина"], True),
-    **dict.fromkeys(["falsch", "faux", "falso", "onwaar", "ложь"], False),
-}
 
 
 class NumberReader:
@@ -59,7 +49,7 @@ class NumberReader:
 
     def add(self, cells: Sequence[str], lines: Integers) -> None:
         """Read the next batch."""
-        given: Any = slice(None)
+        given: slice | list[int] = slice(None)
         filled = cells
         if self._optional and not all(cells):  # most such cells are empty, and need no reading
             given, filled = list(compress(range(len(cells)), cells)), list(filter(None, cells))
@@ -120,8 +110,8 @@ class NumberReader:
             if self._optional and word in _EMPTY:
                 values[cell], doubted[cell] = nan, 0
                 continue
-            if self._truths and word.isalpha() and word in _TRUTH:
-                values[cell], doubted[cell] = float(_TRUTH[word]), 0
+            if self._truths and word.isalpha() and (truth := truth_of(word)) is not None:
+                values[cell], doubted[cell] = float(truth), 0
                 continue
             try:
                 values[cell], mark, doubt = read_number(cell)
@@ -218,7 +208,7 @@ def _complaint(column: str, cell: str) -> str:
 
 def read_truths(column: str, cells: Sequence[str], lines: Integers, path: Path) -> Mask:
     """A batch of truth values, in which an empty cell is false."""
-    truths = {cell: _TRUTH.get(cell.strip().casefold()) for cell in dict.fromkeys(cells)}
+    truths = {cell: truth_of(cell) for cell in dict.fromkeys(cells)}
     for cell, truth in truths.items():
         if truth is None:
             raise ValueError(

@@ -1,7 +1,9 @@
-"""The description of a kind of table: its columns, their headings and what they hold."""
+"""The description of a kind of table: its columns, and what they hold."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+
+from mdp_envs.internal.vocabulary import TableKind
 
 
 @dataclass(frozen=True)
@@ -10,6 +12,8 @@ class Schema:
 
     Attributes
     ----------
+    kind : TableKind
+        Which of the aliases in `vocabulary.ALIASES` are usual in it.
     row : str
         What one row is, for messages: ``"transition"``.
     required : tuple of str
@@ -18,10 +22,6 @@ class Schema:
         Groups of columns that share their names: ``{"state": ("state", "next_state")}``.
     numbers, truths : tuple of str
         The columns of numbers, and of truth values. An empty truth value is false.
-    spellings : dict
-        A column's other headings. Case, spacing, punctuation and a unit in brackets never count.
-    fallbacks : dict
-        Headings, such as ``s``, that mean a column only where none of its spellings is there.
     may_be_empty : tuple of str
         Columns in which an empty cell is no error, but NaN or the position -1. ``NA`` is empty too,
         in a column of numbers or of names that are otherwise numbers.
@@ -37,13 +37,12 @@ class Schema:
         Whether a column that is ignored gets a note.
     """
 
+    kind: TableKind
     row: str
     required: tuple[str, ...]
     names: Mapping[str, tuple[str, ...]]
     numbers: tuple[str, ...] = ()
     truths: tuple[str, ...] = ()
-    spellings: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    fallbacks: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     may_be_empty: tuple[str, ...] = ()
     filled_down: tuple[str, ...] = ()
     number_or_truth: tuple[str, ...] = ()
@@ -61,7 +60,9 @@ class Schema:
     def wanted(self) -> str:
         """The required columns, for messages."""
         *first, last = self.required
-        return f"{', '.join(first)}{',' * (len(first) > 1)} and {last}" if first else last
+        if len(first) > 1:
+            return f"{', '.join(first)}, and {last}"
+        return " and ".join(self.required)
 
     def missing(self, found: Mapping[str, int]) -> list[str]:
         """The requirements that the columns ``found`` do not meet."""

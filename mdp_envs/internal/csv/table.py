@@ -39,7 +39,7 @@ class CsvTable:
     """
 
     def __init__(self, path: Path, header: Header, schema: Schema) -> None:
-        self.path, self.header, self._layout = path, header, schema
+        self.path, self.header, self._schema = path, header, schema
         self.lines: Integers = np.zeros(0, np.int64)
         self.numbers: dict[str, Floats] = {}
         self.truths: dict[str, Mask] = {}
@@ -56,7 +56,7 @@ class CsvTable:
     def __contains__(self, column: str) -> bool:
         return column in self.header.columns
 
-    def place(self, row: Any) -> str:
+    def place(self, row: int | np.integer) -> str:
         """The file and the line of a row, for messages."""
         return f"{self.path}, line {self.lines[row]}"
 
@@ -70,14 +70,15 @@ class CsvTable:
         are. A group can be asked for once, as its cells are then freed.
         """
         columns = self._groups[group]
-        optional = any(column in self._layout.may_be_empty for column in columns)
+        optional = any(column in self._schema.may_be_empty for column in columns)
         codes, names = self._names.pop(group).finish(read, self.decimal, optional)
         found = dict(zip(columns, codes.reshape(-1, len(columns)).T, strict=True))
         for column, positions in found.items():
-            if column in self._layout.filled_down and positions.min() < 0:
+            if column in self._schema.filled_down and positions.min() < 0:
                 self.filled[column] = empty = positions < 0
-                positions[:] = positions[np.maximum.accumulate(np.arange(len(empty)) * ~empty)]
-            if column not in self._layout.may_be_empty and positions.min() < 0:
+                last_filled = np.maximum.accumulate(np.where(empty, 0, np.arange(len(empty))))
+                positions[:] = positions[last_filled]
+            if column not in self._schema.may_be_empty and positions.min() < 0:
                 raise ValueError(
                     f"{self.place(positions.argmin())}: the {column} is empty. "
                     "Write it in every row."
@@ -113,7 +114,7 @@ def read_table(
         for name in schema.numbers
         if name in table
     }
-    truths: dict[str, list[Any]] = {name: [] for name in schema.truths if name in table}
+    truths: dict[str, list[Mask]] = {name: [] for name in schema.truths if name in table}
     lines, splits = [], SplitNumbers(header, schema, path)
     for at, cells in batches(text, header, schema, path, splits):
         lines.append(at)

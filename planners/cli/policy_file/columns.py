@@ -13,21 +13,18 @@ import numpy as np
 from mdp_envs.internal.csv import CsvTable, Schema, read_table
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.types import Floats
+from mdp_envs.internal.vocabulary import POLICY
 
 VERSION = 2
 
 _SCHEMA = Schema(
+    kind=POLICY,
     row="state",
     required=("state", "action"),
     names={
         name: (name,) for name in ("state", "action", "objective", "model", "release", "next_state")
     },
     numbers=("probability", "step", "format_version"),
-    spellings={"state": ("observation",), "probability": ("prob",)},
-    fallbacks={
-        "state": ("idstate", "s", "obs"),
-        "action": ("idaction", "a", "policy", "best action", "optimal action"),
-    },
     may_be_empty=("action", "objective", "model", "release", "step", "format_version"),
     at_most_one=("probability",),
     filled_down=("state",),

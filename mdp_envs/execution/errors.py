@@ -3,18 +3,9 @@
 import linecache
 import sys
 from types import FrameType
-from typing import Any
 
+from mdp_envs.internal.libraries import is_users
 from mdp_envs.internal.pickles import formerly
-
-# Code that keeps no state of a problem. Its objects are held by reference and never looked into.
-_LIBRARIES = sys.stdlib_module_names | {
-    *("numpy", "scipy", "pandas", "torch", "jax", "numba", "matplotlib", "pygame", "PIL", "cv2"),
-    *("pytest", "_pytest", "hypothesis", "IPython", "rich", "tqdm", "tensorboard", "wandb"),
-    *("gymnasium", "stable_baselines3", "sb3_contrib", "mdp_envs", "planners"),
-}
-# Environments that these packages define are the user's code for the purpose of a message.
-_ENVIRONMENTS = ("gymnasium.envs.", "gymnasium.wrappers.")
 
 APPROXIMATE = (
     "Without a finite table, write an mdp_envs.Simulator for approximate_policy_iteration."
@@ -27,27 +18,6 @@ class TabulationError(ValueError, TypeError):
 
     It has both bases because ``from_env`` raises either for an environment that it cannot read.
     """
-
-
-def is_library(module: Any) -> bool:
-    """Whether the module of this name belongs to Python, to this package or to a known library."""
-    if not isinstance(module, str):
-        return False
-    top = module.partition(".")[0]
-    if top not in _LIBRARIES:
-        return False
-    # A user's own file may have the name of a standard module that nothing else imports.
-    path = getattr(sys.modules.get(top), "__file__", None)
-    return path is None or top not in sys.stdlib_module_names or path.startswith(_STANDARD)
-
-
-_STANDARD = (linecache.__file__.removesuffix("linecache.py"), sys.base_prefix, sys.base_exec_prefix)
-
-
-def is_users(frame: FrameType) -> bool:
-    """Whether ``frame`` runs the code of an environment or a wrapper, and not of a library."""
-    module = frame.f_globals.get("__name__", "")
-    return module.startswith(_ENVIRONMENTS) or not is_library(module)
 
 
 def describe_line(frame: FrameType, number: int | None = None) -> str:

@@ -1,6 +1,5 @@
 """Running the user's code from saved states, and learning from each trace that fails."""
 
-import dis
 import traceback
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, NoReturn
@@ -10,7 +9,7 @@ import numpy as np
 from mdp_envs.execution.control import hooks
 from mdp_envs.execution.control.functions import Functions
 from mdp_envs.execution.draws.patches import Patches
-from mdp_envs.execution.errors import TabulationError, describe_line, is_users, listing
+from mdp_envs.execution.errors import TabulationError, describe_line, listing
 from mdp_envs.execution.graph.nodes import Graph
 from mdp_envs.execution.graph.operations import Overflow
 from mdp_envs.execution.paths import Round
@@ -23,6 +22,8 @@ from mdp_envs.execution.tracing.dead import Needed
 from mdp_envs.execution.tracing.numbers import value_of
 from mdp_envs.execution.tracing.text import EVERYWHERE, MARKED
 from mdp_envs.execution.tracing.trace import Pinned, Recompiled, Trace
+from mdp_envs.internal.libraries import is_users
+from mdp_envs.internal.scanner import operation_at, scan
 
 
 class Execution(NamedTuple):
@@ -195,7 +196,7 @@ class Runner:
         if not isinstance(error, TypeError | AttributeError) and "Dead" not in str(error):
             return
         for frame, _ in frames[::-1]:
-            named = {*frame.f_code.co_names, *frame.f_code.co_freevars}
+            named = {*scan(frame.f_code, nested=False).names, *frame.f_code.co_freevars}
             named |= {each for each in frame.f_code.co_consts if type(each) is str}
             if suspects := [field for field in dead if field.name in named]:
                 self._keep(suspects, line)
@@ -214,7 +215,7 @@ def gave_up(trace: Trace, error: Exception) -> bool:
     last: Any = error.__traceback__
     while last.tb_next is not None:
         last = last.tb_next
-    return dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+    return operation_at(last.tb_frame.f_code, last.tb_lasti) == "RAISE_VARARGS"
 
 
 def real_numbers(snapshot: Snapshot) -> tuple[Any, ...]:

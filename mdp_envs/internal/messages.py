@@ -6,11 +6,7 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Self
 
-# Warnings skip the frames of these packages, which are ours or only pass calls on.
-_LIBRARIES = {
-    *("mdp_envs", "planners", "gymnasium", "stable_baselines3", "sb3_contrib"),
-    *("contextlib", "functools", "joblib"),
-}
+from mdp_envs.internal.libraries import passes_calls_on
 
 
 class MDPWarning(UserWarning):
@@ -39,7 +35,7 @@ def warn_user(message: str, category: type[Warning] = MDPWarning) -> None:
     """Warn at the innermost line of the user's own code, whichever function they called."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back:
-        if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
+        if not passes_calls_on(frame.f_globals.get("__name__", "")):
             break
         frame, level = frame.f_back, level + 1
     warnings.warn(category(message), stacklevel=level)

@@ -7,10 +7,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from functools import partial
+from types import CodeType
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+
+from mdp_envs.internal.scanner import scan
 
 # Wrappers that leave observations, actions and rewards alone, whether single or vectorised.
 # A class elsewhere joins them by setting ``_keeps_problem = True``.
@@ -151,7 +154,8 @@ def overrides(env: Any, method: str) -> bool:
 
 def _names_a_table(cls: type) -> bool:
     codes = (getattr(member, "__code__", None) for member in vars(cls).values())
-    return not {"P", "mdp"}.isdisjoint([*vars(cls), *(x for c in codes if c for x in c.co_names)])
+    named = (x for code in codes if type(code) is CodeType for x in scan(code, nested=False).names)
+    return not {"P", "mdp"}.isdisjoint([*vars(cls), *named])
 
 
 def steps_in_its_own_way(vectorised: Any) -> bool:

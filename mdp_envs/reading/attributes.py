@@ -1,27 +1,26 @@
 """Which attributes of an environment and its wrappers are state, and which are settings."""
 
-import dis
 from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from types import FunctionType
-from typing import Any
 
+from mdp_envs.internal.scanner import scan
 from mdp_envs.internal.wrappers import EffectKind, effects_of
 
-Attributes = frozenset[tuple[str, str]]  # each by the qualified name of its class, and its own
+Attributes = frozenset[tuple[str, str]]  # pairs of a class's qualified name and an attribute
 _NEITHER = {"_np_random", "_np_random_seed", "render_mode"}
 _RESCALING = EffectKind.OBSERVATION_SCALE, EffectKind.REWARD_SCALE
 
 
-def assigned_by_steps(layers: list[Any]) -> Attributes:
+def assigned_by_steps(layers: Sequence[object]) -> Attributes:
     """The attributes that ``step`` or ``reset`` of each layer assigns, by their code."""
-    kinds: list[Any] = list(map(type, layers))
+    kinds: list[type] = list(map(type, layers))
     return frozenset((kind.__qualname__, name) for kind in kinds for name in _assigned(kind))
 
 
-def settings_watch(layers: list[Any], state: Attributes) -> Callable[[], str | None]:
-    """A function that says which number, outside ``state``, has changed since it last said so."""
+def settings_watch(layers: Sequence[object], state: Attributes) -> Callable[[], str | None]:
+    """A function that names a numeric attribute outside ``state`` that has changed, once each."""
     shaping = [x for x in layers[1:] if any(e.change not in _RESCALING for e in effects_of(x))]
     watched, state = [layers[0], *shaping], state | assigned_by_steps(layers)
     settings = {
@@ -43,7 +42,7 @@ def settings_watch(layers: list[Any], state: Attributes) -> Callable[[], str | N
     return change
 
 
-def _variables(layer: Any) -> Mapping[str, Any]:
+def _variables(layer: object) -> Mapping[str, object]:
     return ChainMap(getattr(layer, "__dict__", {}), *(dict(vars(x)) for x in type(layer).__mro__))
 
 
@@ -52,11 +51,10 @@ def _assigned(kind: type) -> frozenset[str]:
     """The attributes that ``step``, ``reset`` and the methods that they name store to."""
     assigned: set[str] = set()
     methods = ["step", "reset"]
-    for method in methods:  # which grows
+    for method in methods:  # the loop appends to the list
         for function in (vars(cls).get(method) for cls in kind.__mro__):
-            for each in dis.get_instructions(function) if type(function) is FunctionType else ():
-                if each.opname == "STORE_ATTR":
-                    assigned.add(each.argval)
-                elif each.opname in ("LOAD_ATTR", "LOAD_METHOD") and each.argval not in methods:
-                    methods.append(each.argval)
+            if type(function) is FunctionType:
+                scanned = scan(function.__code__, nested=False)
+                assigned.update(scanned.attributes_written)
+                methods += [name for name in scanned.attributes_read if name not in methods]
     return frozenset(assigned - _NEITHER)

@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from mdp_envs.env.base import Tabular
+from mdp_envs.internal.libraries import is_ours_or_gymnasiums
 from mdp_envs.internal.wrappers import (
     Effect,
     EffectKind,
@@ -218,5 +219,5 @@ def _layout_by_observation(env: Any, seen: Observations, n: int) -> Any:
 
 
 def _may_change_actions(effect: Effect) -> bool:
-    foreign = not type(effect.wrapper).__module__.startswith(("gymnasium.", "mdp_envs."))
+    foreign = not is_ours_or_gymnasiums(type(effect.wrapper).__module__)
     return effect.change is EffectKind.ACTION or (effect.change is EffectKind.OTHER and foreign)

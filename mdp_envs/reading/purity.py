@@ -11,7 +11,6 @@ A refusal proves nothing: the caller then tabulates the wrapper, which is slower
 """
 
 import builtins
-import dis
 import sys
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
@@ -30,6 +29,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from mdp_envs.internal.scanner import scan
 from mdp_envs.mdp import MDP
 from mdp_envs.observations import Observations
 from mdp_envs.observations.actions import Actions
@@ -47,7 +47,6 @@ _IMPURE_NAMES = {
 }
 # These attributes would bypass a view. ``ufunc.at`` writes even to a read-only array.
 _ESCAPES = {"__class__", "__dict__", "at", "setflags"}
-_WRITES = {"STORE_ATTR", "DELETE_ATTR", "STORE_GLOBAL", "DELETE_GLOBAL"}
 _MUTATORS = (
     *("__setitem__", "__delitem__", "__iadd__", "__imul__", "__ior__", "__iand__", "__isub__"),
     *("__ixor__", "append", "appendleft", "extend", "extendleft", "insert", "pop", "popleft"),
@@ -84,7 +83,7 @@ class Views:
         Values to show for varying attributes, by the ``id`` of the owner and the name.
     """
 
-    def __init__(self, varies_in: Callable[[Any], Varies | None], owners: Iterable[Any]) -> None:
+    def __init__(self, varies_in: Callable[[Any], Varies | None], owners: Iterable[object]) -> None:
         self.supplied: dict[tuple[int, str], Any] = {}
         self._varies_in = varies_in
         self._refusal: str | None = None
@@ -119,7 +118,7 @@ class Views:
         return call
 
     def view(self, value: Any) -> Any:
-        """What stands for ``value``. Making a view is never refused: using it may be."""
+        """The view of ``value``. Making a view is never refused: using it may be."""
         kind = type(value)
         if kind in _IMMUTABLE or id(value) in self._targets:
             return value
@@ -160,7 +159,7 @@ class Views:
         self._refusal = reason
         raise NotPure(reason)
 
-    def _refuse_reading(self, name: str, *_: Any) -> NoReturn:
+    def _refuse_reading(self, name: str, *_: object) -> NoReturn:
         self._refuse(f"it reads {name}, which changes as episodes go on")
 
     def _keep(self, value: Any, view: Any) -> Any:
@@ -309,14 +308,10 @@ def _find(classes: Iterable[type], name: str) -> Any:
 
 def _side_effects(code: CodeType) -> Iterator[str]:
     """What ``code``, or a function defined in it, writes that a view would not notice."""
-    for step in dis.get_instructions(code):
-        outer = step.opname in ("STORE_DEREF", "DELETE_DEREF") and step.argval in code.co_freevars
-        if outer or step.opname in _WRITES:
-            yield f"assigns to {step.argval}"
-        elif step.opname in ("LOAD_ATTR", "LOAD_METHOD") and step.argval in _ESCAPES:
-            yield f"uses {step.argval}"
-        elif isinstance(step.argval, CodeType):
-            yield from _side_effects(step.argval)
+    scanned = scan(code)
+    for name in (*scanned.attributes_written, *scanned.globals_written, *scanned.nonlocals_written):
+        yield f"assigns to {name}"
+    yield from (f"uses {name}" for name in scanned.attributes_read if name in _ESCAPES)
 
 
 def _is_constant(value: Any) -> bool:
@@ -342,7 +337,7 @@ def _is_plain(cls: type) -> bool:
     )
 
 
-def _is_pure_callable(value: Any) -> bool:
+def _is_pure_callable(value: object) -> bool:
     """Whether ``value`` is a library's function or class that depends on its arguments alone."""
     if isinstance(value, np.ufunc):
         return "(vectorized)" not in value.__name__  # np.frompyfunc holds a Python function

@@ -1,12 +1,9 @@
 """A digest of an environment's code and settings, which shows that copies are the same program."""
 
-import dis
 import hashlib
 import pickle
 import random
-import sys
-import sysconfig
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from functools import cached_property, partial
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
@@ -15,6 +12,8 @@ import gymnasium as gym
 import numpy as np
 
 from mdp_envs.env import TabularEnv
+from mdp_envs.internal.libraries import is_installed
+from mdp_envs.internal.scanner import scan
 from mdp_envs.internal.wrappers import EffectKind, effects_of, inner_of, layers_of, time_limit_of
 from mdp_envs.reading.attributes import Attributes
 from mdp_envs.reading.functions import varying_attributes
@@ -23,26 +22,25 @@ from mdp_envs.reading.tables import has_known_code
 _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 # Generators, caches, and records of how an object was made.
 _IMMATERIAL = {"_np_random", "_np_random_seed", "_cached_spec", "_saved_kwargs"}
-_INSTALLED = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
 
 
-def signature_of(idle: Attributes | None, env: Any) -> bytes | None:
+def signature_of(dead: Attributes | None, env: object) -> bytes | None:
     """A digest that is equal for two environments only if they pose the same problem.
 
     It covers classes, code, closures, the globals that the user's code reads, and attributes. It
     leaves out generators, the records of known wrappers, and the present state of a table.
 
     The state of an environment that is tabulated is not known apart from its settings. Give the
-    attributes that are ``idle`` in it, and the digest is taken after a reset with fixed seeds,
+    attributes that are ``dead`` in it, and the digest is taken after a reset with fixed seeds,
     which is then undone. The result is None if something cannot be looked into.
     """
     layers = layers_of(env)
     left_out = {id(layer): _immaterial(layer) for layer in layers}
-    digest = partial(_digest, (env, time_limit_of(layers)), left_out, idle or frozenset())
+    digest = partial(_digest, (env, time_limit_of(layers)), left_out, dead or frozenset())
     stepping = [
         e for layer in layers[1:] for e in effects_of(layer) if e.change is EffectKind.OTHER
     ]
-    if idle is None or (has_known_code(layers[0]) and not stepping):
+    if dead is None or (has_known_code(layers[0]) and not stepping):
         return digest()
     try:
         return _after_reset(env, digest)
@@ -50,7 +48,7 @@ def signature_of(idle: Attributes | None, env: Any) -> bytes | None:
         return None
 
 
-def _after_reset(env: Any, function: Callable[[], Any]) -> Any:
+def _after_reset(env: Any, function: Callable[[], bytes | None]) -> bytes | None:
     from mdp_envs.execution.draws.patches import patched
     from mdp_envs.execution.run import Run
     from mdp_envs.tabulation.program import Program
@@ -62,17 +60,17 @@ def _after_reset(env: Any, function: Callable[[], Any]) -> Any:
         return function()
 
 
-def statistics_of(env: Any) -> bytes | None:
+def statistics_of(env: object) -> bytes | None:
     """A digest of the running statistics by which ``env`` normalises its observations."""
     moments = [vars(layer).get("obs_rms") for layer in layers_of(env)]
     return _digest([(each.mean, each.var) for each in moments if each is not None], {}, frozenset())
 
 
-def _digest(thing: Any, left_out: dict[int, set[str]], idle: Attributes) -> bytes | None:
+def _digest(thing: object, left_out: dict[int, set[str]], dead: Attributes) -> bytes | None:
     digest = hashlib.sha256()
     try:
         describer = _Describer(SimpleNamespace(write=digest.update))
-        describer.left_out, describer.idle = left_out, idle
+        describer.left_out, describer.dead = left_out, dead
         describer.dump(thing)
     except Exception:  # a class may refuse to be pickled with any error
         return None
@@ -83,20 +81,20 @@ class _Describer(pickle.Pickler):
     """Writes what an object holds. The output is only compared, and cannot be loaded."""
 
     left_out: dict[int, set[str]]
-    idle: Attributes
+    dead: Attributes
 
     def reducer_override(self, thing: Any) -> Any:
-        idle = {name for owner, name in self.idle if owner == type(thing).__qualname__}
-        if isinstance(thing, gym.Env | gym.Space) or (idle and not isinstance(thing, Collection)):
-            skipped = _IMMATERIAL | idle | self.left_out.get(id(thing), set())
+        dead = {name for owner, name in self.dead if owner == type(thing).__qualname__}
+        if isinstance(thing, gym.Env | gym.Space) or (dead and not isinstance(thing, Collection)):
+            skipped = _IMMATERIAL | dead | self.left_out.get(id(thing), set())
             kept = sorted(item for item in vars(thing).items() if item[0] not in skipped)
             return str, (), (type(thing), kept)
         content = _content(thing)
         return NotImplemented if content is None else (str, (), content)
 
 
-def _content(thing: Any) -> Any:
-    """What stands for ``thing``, or None where a pickle describes it well."""
+def _content(thing: object) -> object:
+    """What is digested in place of ``thing``, or None where a pickle describes it well."""
     if isinstance(thing, _GENERATORS):
         return "generator"
     if isinstance(thing, gym.envs.registration.EnvSpec):
@@ -111,13 +109,13 @@ def _content(thing: Any) -> Any:
         return [getattr(thing, name, None) for name in ("fget", "fset", "func", "__func__")]
     if not isinstance(thing, FunctionType | type):
         return None
-    installed = _is_installed(thing.__module__)
+    installed = is_installed(thing.__module__)
     if installed and "<" not in thing.__qualname__:
         return None
     if isinstance(thing, type):
         members = vars(thing).items()
         return thing.__bases__, [(k, v) for k, v in members if callable(v) or not _is_machinery(k)]
-    names = () if installed else _global_names(thing.__code__)
+    names = () if installed else scan(thing.__code__).globals_read
     read = [thing.__globals__.get(name) for name in names]
     enclosed = [cell.cell_contents for cell in thing.__closure__ or ()]
     return thing.__code__, thing.__defaults__, thing.__kwdefaults__, vars(thing), enclosed, read
@@ -138,22 +136,6 @@ def _immaterial(layer: Any) -> set[str]:
     if isinstance(layer, TabularEnv):
         added |= {"_tables", "_conversions", "observations", "actions", "fully_observed"}
     return added | {name for name in vars(layer) if varies and varies(name)}
-
-
-def _global_names(code: CodeType) -> Iterator[str]:
-    for step in dis.get_instructions(code):
-        if step.opname == "LOAD_GLOBAL":
-            yield step.argval
-        elif isinstance(step.argval, CodeType):
-            yield from _global_names(step.argval)
-
-
-def _is_installed(module: str | None) -> bool:
-    name = module or ""
-    if name.partition(".")[0] in (*sys.stdlib_module_names, "mdp_envs", "planners"):
-        return True
-    path = getattr(sys.modules.get(name), "__file__", None) or ""
-    return name != "__main__" and path.startswith(_INSTALLED)
 
 
 def _is_machinery(name: str) -> bool:

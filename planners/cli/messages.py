@@ -3,12 +3,10 @@
 import ast
 import re
 import shlex
-import site
-import sysconfig
 import traceback
 from pathlib import Path
 
-import mdp_envs
+from mdp_envs.internal.libraries import is_installed_file
 
 _LITERAL = r"""\[[^]]*]|\([^)]*\)|'[^']*'|"[^"]*"|True|\d[\d_]*(?:\.\d+)?(?:e[+-]?\d+)?"""
 _GYMNASIUM_MARKUP = re.compile(r"\x1b\[\d+m|WARN: ")
@@ -27,14 +25,9 @@ def with_flags(report: object) -> str:
 
 def users_line(error: BaseException) -> str:
     """The innermost line of the user's own environment that ``error`` came through, if any."""
-    ours = [Path(mdp_envs.__file__).parent, Path(__file__).parents[1]]
-    installed = [
-        Path(x)
-        for x in (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
-    ]
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         file = Path(frame.filename)
-        if file.is_file() and not any(map(file.is_relative_to, ours + installed)):
+        if file.is_file() and not is_installed_file(file):
             return f"{type(error).__name__} at {file}, line {frame.lineno}"
     return ""
 

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from mdp_envs.internal.rows import hashed_rows
-from mdp_envs.internal.types import Floats
+from mdp_envs.internal.scanner import scan
+from mdp_envs.internal.types import Array, Floats
 from mdp_envs.observations import Observations, OneHotObservations
 from planners.policy.colours import Hashes, colours, hashed_table, looks
 from planners.problem import Problem, ProblemLike, read_problem
@@ -25,7 +26,7 @@ _DEEPEST = 4  # objects within objects: a logger, say, leads on to the whole pro
 _DATA = (int, float, str, tuple, list, set, frozenset, dict, Enum, PurePath, np.ndarray, np.generic)
 
 
-def describe(value: Any, within: tuple[Any, ...] = (), depth: int = 0) -> Any:
+def describe(value: Any, within: tuple[object, ...] = (), depth: int = 0) -> Any:
     """``value`` as JSON data. Unlike ``repr``, it holds no memory address."""
     if isinstance(value, type | ModuleType):
         return value.__name__
@@ -67,18 +68,21 @@ def describe_env(env: ProblemLike, tabulated: bool = False) -> dict[str, Any]:
     Its digests ignore the order of the states and the last bits of the numbers.
     """
     problem = read_problem(env)
-    mdp, P, seen = problem.mdp, problem.mdp.transitions, problem.observations
+    mdp, P, observations = problem.mdp, problem.mdp.transitions, problem.observations
     tables = [P.data, P.indices, P.indptr, mdp.r, mdp.initial, mdp.terminal, mdp.feasible]
-    one_hot = isinstance(seen, OneHotObservations)
+    one_hot = isinstance(observations, OneHotObservations)
     if tabulated or problem.tabulated:
-        shown = looks(seen, mdp.n_states)
-        digest = {"model": _digest([_sorted_bytes(_colours(problem, shown))])}
-        observed = iter([type(seen.space).__name__.encode(), _sorted_bytes(shown)])
+        observation_hashes = looks(observations, mdp.n_states)
+        digest = {"model": _digest([_sorted_bytes(_colours(problem, observation_hashes))])}
+        observed: Iterable[bytes | memoryview] = [
+            type(observations.space).__name__.encode(),
+            _sorted_bytes(observation_hashes),
+        ]
     else:
         digest = {"tables": _digest(map(_as_bytes, [*tables, problem.masks]))}
-        observed = _observed(seen)
+        observed = _observed(observations)
     further = {
-        "observations": None if one_hot or seen.are_indices else _digest(observed),
+        "observations": None if one_hot or observations.are_indices else _digest(observed),
         "actions": None if problem.actions.are_indices else describe(list(problem.actions)),
         "observations_normalised": problem.observations_normalised,
         "rewards_normalised": problem.rewards_normalised,
@@ -91,11 +95,11 @@ def describe_env(env: ProblemLike, tabulated: bool = False) -> dict[str, Any]:
     }
 
 
-def _colours(problem: Problem, shown: Hashes) -> Hashes:
+def _colours(problem: Problem, observation_hashes: Hashes) -> Hashes:
     mdp = problem.mdp
     rewards = np.where(np.abs(mdp.r) > _NEGLIGIBLE * np.abs(mdp.r).max(), mdp.r, 0)
     tables = map(hashed_table, (_coarse(rewards), problem.masks))
-    own = hashed_rows(shown, _coarse(mdp.initial), *tables)
+    own = hashed_rows(observation_hashes, _coarse(mdp.initial), *tables)
     return colours(mdp, own, _coarse(mdp.transitions.data))
 
 
@@ -111,14 +115,16 @@ def _sorted_bytes(hashes: Hashes) -> bytes:
     return np.sort(hashes).astype("<u8").tobytes()
 
 
-def _observed(seen: Observations) -> Iterator[Any]:
+def _observed(observations: Observations) -> Iterator[bytes | memoryview]:
     """The bytes of every observation, in batches, as wide ones may not fit in memory together."""
-    yield type(seen.space).__name__.encode()
-    for start in range(0, len(seen), _BATCH):
-        yield from _leaves(seen.batch(np.arange(start, min(start + _BATCH, len(seen)))))
+    yield type(observations.space).__name__.encode()
+    for start in range(0, len(observations), _BATCH):
+        yield from _leaves(
+            observations.batch(np.arange(start, min(start + _BATCH, len(observations))))
+        )
 
 
-def _leaves(batch: Any) -> Iterator[Any]:
+def _leaves(batch: object) -> Iterator[bytes | memoryview]:
     if isinstance(batch, Mapping | tuple):
         for part in batch.items() if isinstance(batch, Mapping) else batch:
             yield from _leaves(part)
@@ -128,14 +134,14 @@ def _leaves(batch: Any) -> Iterator[Any]:
         yield repr(describe(batch)).encode()
 
 
-def _as_bytes(table: Any) -> memoryview:
+def _as_bytes(table: Array) -> memoryview:
     return np.ascontiguousarray(table, dtype="<f8").data
 
 
-def _ingredients(function: FunctionType) -> list[Any]:
+def _ingredients(function: FunctionType) -> list[object]:
     """A function's code and defaults, with the data and the helpers that it reads from outside."""
     code, home = function.__code__, function.__globals__
-    names = list(dict.fromkeys(_names(code)))
+    names = list(scan(code).names)
     enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
     # Another module's function is a library's, and would bring in all of that library.
     outside = [home[x] for x in names if x in home and _home(home[x], home) is home]
@@ -143,18 +149,11 @@ def _ingredients(function: FunctionType) -> list[Any]:
     return [code, function.__defaults__, function.__kwdefaults__, read]
 
 
-def _home(value: Any, otherwise: dict[str, Any]) -> dict[str, Any]:
+def _home(value: object, otherwise: dict[str, Any]) -> dict[str, Any]:
     return value.__globals__ if isinstance(value, FunctionType) else otherwise
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)
-
-
-def _read(value: Any, names: list[str], depth: int = 0) -> list[Any]:
+def _read(value: object, names: list[str], depth: int = 0) -> list[object]:
     """What code with these ``names`` may read of ``value``: ``args.rate``, not all of ``args``."""
     if isinstance(value, _DATA):
         return [value]
@@ -168,7 +167,7 @@ def _read(value: Any, names: list[str], depth: int = 0) -> list[Any]:
     return [value, *parts] if isinstance(value, type) or (settings and not parts) else parts
 
 
-def _digest(parts: Iterable[Any]) -> str:
+def _digest(parts: Iterable[bytes | memoryview]) -> str:
     digest = hashlib.sha256()
     for part in parts:
         digest.update(part)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from mdp_envs.internal.libraries import is_sb3
 from mdp_envs.internal.types import Floats, Indices, Mask
 from mdp_envs.observations import Observations
 from planners.policy import sb3_training
@@ -20,8 +21,6 @@ from planners.policy.scores import epsilon_greedy
 from planners.policy.side_effects import eval_mode
 from planners.policy.snapshot import AgentSnapshot, Request
 from planners.policy.tables import checked_policy
-
-_LIBRARIES = ("stable_baselines3", "sb3_contrib")
 
 Masks = Mask | None  # one row per state, as ``predict`` takes them
 
@@ -98,8 +97,7 @@ def _has_own_rule(agent: Any, values: Any) -> bool:
     policy = _policy(agent)
     places = (agent, "predict"), (policy, "predict"), (policy, "_predict"), (values, "_predict")
     methods = [getattr(owner, name) for owner, name in places if hasattr(owner, name)]
-    homes = [getattr(method, "__module__", None) or "" for method in methods]
-    return any(home.partition(".")[0] not in _LIBRARIES for home in homes)
+    return not all(is_sb3(getattr(method, "__module__", None)) for method in methods)
 
 
 def _ask(policy: Any, seen: Observations, question: Callable[[Any, Any], Any]) -> Floats:

@@ -14,8 +14,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mdp_envs.execution.errors import is_library
 from mdp_envs.execution.variables import Attributes
+from mdp_envs.internal.libraries import is_library
+from mdp_envs.internal.scanner import scan
 
 # The search stops at these limits, so that its time is bounded. Larger containers are tables and
 # replay buffers, which hold no generators.
@@ -105,7 +106,7 @@ class HeldNumbers:
             if isinstance(thing, CellType):
                 places.append((Attributes(thing), "cell_contents"))
             elif isinstance(thing, FunctionType) and not is_library(thing.__module__):
-                places += [(thing.__globals__, name) for name in _names_in(thing.__code__)]
+                places += [(thing.__globals__, name) for name in scan(thing.__code__).names]
             elif not is_library(type(thing).__module__) and not isinstance(thing, type):
                 with suppress(AttributeError, TypeError):  # it has no attributes, or is a proxy
                     places += [(vars(thing), name) for name in vars(thing)]
@@ -146,7 +147,7 @@ def named_by(function: Any) -> list[Any]:
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # it is empty
             found.append(cell.cell_contents)
-    return found + [function.__globals__.get(name) for name in _names_in(function.__code__)]
+    return found + [function.__globals__.get(name) for name in scan(function.__code__).names]
 
 
 def _parts(thing: Any) -> list[Any]:
@@ -154,7 +155,7 @@ def _parts(thing: Any) -> list[Any]:
         parts = [thing.__closure__, thing.__defaults__, thing.__kwdefaults__]
         if is_library(thing.__module__):
             return parts
-        names = _names_in(thing.__code__)
+        names = scan(thing.__code__).names
         parts += [thing.__globals__.get(name) for name in names]
         for part in parts:  # grows, to follow `package.module.name`
             if isinstance(part, ModuleType) and not is_library(part.__name__):
@@ -168,11 +169,6 @@ def _parts(thing: Any) -> list[Any]:
     if isinstance(thing, dict | list | tuple | set | deque) and len(thing) > _MOST_ITEMS:
         return [getattr(thing, "default_factory", None)]
     return gc.get_referents(thing)
-
-
-def _names_in(code: CodeType) -> set[str]:
-    inner = (each for each in code.co_consts if isinstance(each, CodeType))
-    return set(code.co_names).union(*map(_names_in, inner))
 
 
 def _generator(thing: Any) -> tuple[Callable[[], Any], Callable[[Any], Any]] | None:

@@ -4,7 +4,6 @@ A copy is slower, so a function gets one only when a trace pins, branches or dra
 A function that tests identity, type or a pattern gets one at once, since no proxy notices those.
 """
 
-import dis
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
@@ -13,20 +12,9 @@ from types import CodeType, FrameType, FunctionType
 from typing import Any
 from weakref import WeakKeyDictionary, WeakSet
 
-from mdp_envs.execution.errors import is_library
 from mdp_envs.execution.tracing.built_ins import ORIGINALS
-
-# Library code that is traced as the user's is, since it stands between an agent and a problem.
-_TRACED_LIBRARIES = (
-    "gymnasium.",
-    "stable_baselines3.common.monitor",
-    "sb3_contrib.common.wrappers",
-)
-
-
-def is_traced(module: Any) -> bool:
-    """Whether the code of the module with this name may be instrumented."""
-    return not is_library(module) or module.startswith(_TRACED_LIBRARIES)
+from mdp_envs.internal.libraries import is_library, is_traced
+from mdp_envs.internal.scanner import defined_in, instructions
 
 
 class Functions:
@@ -45,11 +33,11 @@ class Functions:
             for member in [x for base in function.__mro__ for x in vars(base).values()]:
                 if not isinstance(member, type):
                     self.meet(getattr(member, "fget", None) or getattr(member, "__func__", member))
-        elif type(function) is FunctionType and is_traced(function.__globals__.get("__name__")):
+        elif type(function) is FunctionType and is_traced(function.__globals__.get("__name__", "")):
             code = function.__code__
             if function not in self._replaced:
                 self._by_code.setdefault(id(code), (code, WeakSet()))[1].add(function)
-                own = not function.__globals__.get("__name__", "").startswith(_TRACED_LIBRARIES)
+                own = not is_library(function.__globals__.get("__name__"))
                 if id(code) in self._wanted or (own and _hides_from_proxies(code)):
                     self._replace(function)
 
@@ -60,7 +48,7 @@ class Functions:
             code = frame.f_code
             if id(code) not in self._looked_at:
                 self._looked_at[id(code)] = code
-                if code not in ORIGINALS and is_traced(frame.f_globals.get("__name__")):
+                if code not in ORIGINALS and is_traced(frame.f_globals.get("__name__", "")):
                     self._wanted.add(id(code))
                     for function in _named(code, frame.f_globals):
                         self.meet(function)
@@ -111,7 +99,7 @@ def _named(code: CodeType, variables: dict[str, Any]) -> Iterator[Any]:
 
 @lru_cache(maxsize=8192)
 def _hides_from_proxies(code: CodeType) -> bool:
-    for before, each in pairwise(dis.get_instructions(code)):
+    for before, each in pairwise(instructions(code)):
         by_identity = each.opname == "IS_OP" and (before.opname, before.argval) != (
             "LOAD_CONST",
             None,
@@ -120,4 +108,4 @@ def _hides_from_proxies(code: CodeType) -> bool:
             return True
         if each.opname == "LOAD_GLOBAL" and each.argval == "type":
             return True
-    return any(_hides_from_proxies(x) for x in code.co_consts if isinstance(x, CodeType))
+    return any(map(_hides_from_proxies, defined_in(code)))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_envs.execution.control.functions import Functions, is_traced
+from mdp_envs.execution.control.functions import Functions
 from mdp_envs.execution.control.instrumentation import Hooks, instrumented
 from mdp_envs.execution.control.loops import Entering, Heading, Recurring
 from mdp_envs.execution.run import active
@@ -18,6 +18,7 @@ from mdp_envs.execution.tracing import array_functions, built_ins, containers
 from mdp_envs.execution.tracing.arrays import TracedArray, with_real_arrays
 from mdp_envs.execution.tracing.dead import Dead
 from mdp_envs.execution.tracing.numbers import Traced, apply, cast, choose, holds_proxy
+from mdp_envs.internal.libraries import is_traced
 
 _PROXIES = frozenset({Traced, TracedArray, Dead})
 _NESTED = _PROXIES | {tuple, list}
@@ -86,7 +87,7 @@ def _replacement(callee: Any, functions: Functions) -> Any:
 
 
 def _is_traced(function: Any) -> bool:
-    return type(function) is FunctionType and is_traced(function.__globals__.get("__name__"))
+    return type(function) is FunctionType and is_traced(function.__globals__.get("__name__", ""))
 
 
 def _is_carrier(callee: Any) -> bool:

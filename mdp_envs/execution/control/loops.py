@@ -9,7 +9,6 @@ expressions of the callers, is the same in all of them.
 """
 
 import ctypes
-import dis
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
@@ -21,12 +20,13 @@ from typing import Any
 import numpy as np
 
 from mdp_envs.execution.control.instrumentation import Loop
-from mdp_envs.execution.errors import is_users
 from mdp_envs.execution.graph.nodes import NUMBERS, Node
 from mdp_envs.execution.graph.operations import LARGEST
 from mdp_envs.execution.paths import Enter, Round, Unmergeable
 from mdp_envs.execution.run import Restart, active
 from mdp_envs.execution.tracing.numbers import Traced, is_continuous, settled, value_of
+from mdp_envs.internal.libraries import is_users
+from mdp_envs.internal.scanner import instructions
 
 # Rounds are merged once so many of one entry have branched on a draw: in a `while`, in a `for`.
 _MOST_FORKS = 2, 5
@@ -132,7 +132,7 @@ def _is_tail_call(frame: FrameType) -> bool:
 @lru_cache(maxsize=256)
 def _last_calls(code: CodeType) -> list[range]:
     """The offsets of the calls after which a function only returns what they do."""
-    steps = {each.offset: each for each in dis.get_instructions(code)}
+    steps = {each.offset: each for each in instructions(code)}
     after = dict(pairwise(steps))
 
     def returned(offset: int) -> str:

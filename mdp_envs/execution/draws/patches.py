@@ -12,7 +12,7 @@ import sys
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Set
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial, wraps
@@ -31,9 +31,10 @@ from mdp_envs.execution.draws.generators import (
     proxy_of,
 )
 from mdp_envs.execution.draws.sources import Sources
-from mdp_envs.execution.errors import at, is_users
+from mdp_envs.execution.errors import at
 from mdp_envs.execution.run import active, current
 from mdp_envs.execution.variables import MISSING, Attributes, put
+from mdp_envs.internal.libraries import is_users
 
 _USE_NP_RANDOM = "Draw from self.np_random, np.random or the random module."
 _CLOCKS = ("time", "perf_counter", "monotonic", "process_time")
@@ -85,7 +86,7 @@ class Patches:
             self.replacements[id(generator)] = generator, proxy
         return self.replacements[id(generator)][1]
 
-    def replace_classes(self, names: frozenset[str]) -> None:
+    def replace_classes(self, names: Set[str]) -> None:
         """Replace the classes of generators and dates, if the user's code has their ``names``."""
         if names & {"now", "utcnow", "today"} and "now" not in self._classes:
             self._classes.add("now")

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from mdp_envs.execution.draws.generators import SourceProxy, proxy_class, spent_proxy
-from mdp_envs.execution.errors import at, is_library
+from mdp_envs.execution.errors import at
 from mdp_envs.execution.graph.nodes import NUMBERS
 from mdp_envs.execution.paths import branch_key
 from mdp_envs.execution.run import Restart, current
@@ -28,6 +28,7 @@ from mdp_envs.execution.tracing.dead import Dead
 from mdp_envs.execution.tracing.numbers import Traced
 from mdp_envs.execution.tracing.text import MARK
 from mdp_envs.execution.variables import MISSING, Attributes
+from mdp_envs.internal.libraries import is_library
 
 Code = Any
 _MOST_KEYS = 32  # a larger dict is data, and its keys do not each become a field

@@ -1,6 +1,5 @@
 """Finding everything that an environment's code can reach, and could therefore change."""
 
-import dis
 import hashlib
 import pickle
 import sys
@@ -15,7 +14,6 @@ from functools import cached_property, lru_cache, partial
 from types import (
     BuiltinMethodType,
     CellType,
-    CodeType,
     FunctionType,
     MemberDescriptorType,
     MethodType,
@@ -29,9 +27,10 @@ import numpy as np
 from mdp_envs.env import TabularEnv
 from mdp_envs.execution.draws.generators import GeneratorProxy, SourceProxy
 from mdp_envs.execution.draws.patches import Patches
-from mdp_envs.execution.errors import is_library
 from mdp_envs.execution.state.substitutes import Forbidden, Muted, substitute
 from mdp_envs.execution.variables import MISSING, Attributes
+from mdp_envs.internal.libraries import is_library, is_users_module
+from mdp_envs.internal.scanner import scan
 
 # Values that hold no other object.
 ATOMS = frozenset({int, float, bool, str, bytes, type(None), np.int64, np.float64, np.bool_})
@@ -252,8 +251,7 @@ class Heap:
     def _visit_function(self, function: Any) -> None:
         code, path = function.__code__, function.__qualname__.rpartition(">.")[2]
         self._add(vars(function).get("__wrapped__"), path, None)
-        module = function.__globals__.get("__name__")
-        if is_library(module) and not module.startswith(("gymnasium.wrappers", "gymnasium.envs")):
+        if not is_users_module(function.__globals__.get("__name__", "")):
             return
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             self._add(cell, name, None)
@@ -261,7 +259,8 @@ class Heap:
             self._variables(Attributes(function), None, path, ["__defaults__", "__kwdefaults__"])
         if vars(function):
             self._variables(vars(function), None, path, None)
-        loaded, stored, names = _names_in(code)
+        scanned = scan(code)
+        loaded, stored, names = scanned.globals_read, scanned.globals_written, scanned.names
         self._patches.replace_classes(names)
         modules = [
             sys.modules[name] for name in names if name in sys.modules and name not in loaded
@@ -354,19 +353,3 @@ def _is_open(kind: type) -> bool:
 
 def _filled(cell: CellType) -> bool:
     return Attributes(cell).get("cell_contents", MISSING) is not MISSING
-
-
-@lru_cache(maxsize=8192)
-def _names_in(code: CodeType) -> tuple[frozenset[str], frozenset[str], frozenset[str]]:
-    """The globals that ``code`` loads, those that it stores, and all names that it uses."""
-    loaded, stored, names = set(), set(), set(code.co_names)
-    for instruction in dis.get_instructions(code):
-        if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
-            loaded.add(instruction.argval)
-        elif instruction.opname in ("STORE_GLOBAL", "DELETE_GLOBAL"):
-            stored.add(instruction.argval)
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            for ours, theirs in zip((loaded, stored, names), _names_in(inner), strict=True):
-                ours |= theirs
-    return frozenset(loaded), frozenset(stored), frozenset(names)

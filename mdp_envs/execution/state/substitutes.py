@@ -9,9 +9,10 @@ from types import BuiltinMethodType, MethodType
 from typing import Any, NoReturn
 
 from mdp_envs.execution.draws.patches import Patches
-from mdp_envs.execution.errors import at, is_library
+from mdp_envs.execution.errors import at
 from mdp_envs.execution.run import active, current
 from mdp_envs.execution.tracing.numbers import plain
+from mdp_envs.internal.libraries import is_library
 
 # Changes to these cannot be seen or undone, so the user's code gets a copy.
 _COPIED = {("pandas", "DataFrame"), ("pandas", "Series")}

@@ -1,7 +1,6 @@
 """Python's built-in functions on proxies, where they need not branch or pin."""
 
 import builtins
-import dis
 import math
 import operator
 import sys
@@ -28,6 +27,7 @@ from mdp_envs.execution.tracing.numbers import (
     plain,
     settled,
 )
+from mdp_envs.internal.scanner import defined_in, instructions
 
 SEQUENCES = (list, tuple, deque)
 _PURE_CALLS = {"all", "any", "abs", "len", "min", "max", "sum", "range"}
@@ -98,17 +98,13 @@ def _quantifier(built_in: Any, combine: Any, decisive: bool) -> Callable[[Any], 
 def _is_pure(code: CodeType) -> bool:
     """Whether a generator expression only reads, and calls nothing but a few built-ins."""
     code = ORIGINALS.get(code, code)
-    instructions = list(dis.get_instructions(code))
-    calls = sum(
-        each.opname.startswith("CALL") and "INTRINSIC" not in each.opname for each in instructions
-    )
-    known = sum(
-        each.opname == "LOAD_GLOBAL" and each.argval in _PURE_CALLS for each in instructions
-    )
-    inner = [each for each in code.co_consts if isinstance(each, CodeType)]
+    steps = instructions(code)
+    calls = sum(each.opname.startswith("CALL") and "INTRINSIC" not in each.opname for each in steps)
+    known = sum(each.opname == "LOAD_GLOBAL" and each.argval in _PURE_CALLS for each in steps)
+    inner = defined_in(code)
     stores = any(
         each.opname in ("STORE_DEREF", "STORE_GLOBAL") and each.argval not in code.co_cellvars
-        for each in instructions
+        for each in steps
     )
     return (
         code.co_name == "<genexpr>"

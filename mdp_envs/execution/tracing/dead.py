@@ -5,7 +5,6 @@ It is live once it is pinned or reaches an outcome, or once a branch on it chang
 Nothing here may call ``isinstance`` on a value that can be dead.
 """
 
-import dis
 import operator
 import sys
 from collections.abc import Callable, Iterator
@@ -15,11 +14,12 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from mdp_envs.execution.errors import is_users
 from mdp_envs.execution.graph import operations as ops
 from mdp_envs.execution.graph.nodes import NONE, NUMBERS, Node
 from mdp_envs.execution.run import active, current
 from mdp_envs.execution.tracing.numbers import ARITHMETIC, COMPARISONS, UNARY, Proxy, Traced
+from mdp_envs.internal.libraries import is_users
+from mdp_envs.internal.scanner import handlers, instructions
 
 _WRITING = {
     *("append", "appendleft", "extend", "extendleft", "insert", "add", "update", "clear"),
@@ -241,16 +241,15 @@ def _trace() -> Any:
 @lru_cache(maxsize=1024)
 def _guarded(code: CodeType) -> list[range]:
     """The offsets of the instructions that stand in a ``try`` block with an ``except``."""
-    bytecode = dis.Bytecode(code)
-    names = {each.offset: each.opname for each in bytecode}
+    names = {each.offset: each.opname for each in instructions(code)}
     offsets = list(names)
     guarded = []
-    for entry in bytecode.exception_entries:  # type: ignore[attr-defined]
-        first = offsets.index(entry.target)
+    for covered, start in handlers(code):
+        first = offsets.index(start)
         handler = [names[offset] for offset in offsets[first : first + 2]]
         only_cleans = handler[0] != "PUSH_EXC_INFO" or (
             handler[1] == "WITH_EXCEPT_START" and "suppress" not in code.co_names
         )
         if not only_cleans:
-            guarded.append(range(entry.start, entry.end))
+            guarded.append(covered)
     return guarded

@@ -5,7 +5,6 @@ Most text is only shown to a person, though. So a proxy first gives text with a 
 line is pinned only if its mark never arrives in ``print``, a log, ``info`` or a dead variable.
 """
 
-import dis
 import re
 import sys
 from collections.abc import Callable, Hashable, Iterable
@@ -14,8 +13,9 @@ from itertools import pairwise
 from types import CodeType
 from typing import Any
 
-from mdp_envs.execution.errors import is_users
 from mdp_envs.execution.run import Restart, Run, active
+from mdp_envs.internal.libraries import is_users
+from mdp_envs.internal.scanner import instructions
 
 MARK = "\0"
 # Members of the set of places: that some text has been marked, and that none may be.
@@ -75,7 +75,7 @@ class Texts:
 @lru_cache(maxsize=1024)
 def _is_reused(code: CodeType, offset: int) -> bool:
     """Whether the text made here is put in a local variable that is read more than once."""
-    steps = list(dis.get_instructions(code))
+    steps = instructions(code)
     for before, step in pairwise(steps):
         if step.offset > offset and step.opname.startswith(("STORE", "POP_TOP", "RETURN")):
             if "FAST" not in step.opname or before.opname.startswith(("BUILD_MAP", "BUILD_CONST")):

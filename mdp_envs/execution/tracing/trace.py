@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from mdp_envs.execution.errors import APPROXIMATE, at, is_users
+from mdp_envs.execution.errors import APPROXIMATE, at
 from mdp_envs.execution.graph import operations as ops
 from mdp_envs.execution.graph.evaluation import value_of as evaluate
 from mdp_envs.execution.graph.nodes import BOOLEANS, ONLY, Graph, Kinds, Node
@@ -33,6 +33,7 @@ from mdp_envs.execution.tracing.numbers import (
     value_of,
 )
 from mdp_envs.execution.tracing.text import Texts
+from mdp_envs.internal.libraries import is_users
 
 _MOST_GUESSES = 6
 _MOST_DRAWS = 10_000

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mdp_envs.internal.types import Floats, Indices
 
@@ -10,7 +11,7 @@ EPS = 2.0**-52  # twice the largest relative error of one operation
 FLOAT32_SLACK = 1e-6  # how far from 1 the sum of probabilities that came from float32 may be
 
 
-def real_array(value: Any, argument: str) -> Floats:
+def real_array(value: object, argument: str) -> Floats:
     """``value`` as float64. It may share memory with ``value``."""
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
@@ -44,7 +45,7 @@ def all_finite(array: Floats) -> bool:
     return -np.inf < array.item(array.argmin()) and array.item(array.argmax()) < np.inf
 
 
-def read_indices(given: Any, argument: str, size: int, n: int | None = None) -> Indices:
+def read_indices(given: ArrayLike, argument: str, size: int, n: int | None = None) -> Indices:
     """A batch of integers below ``size``. A negative one must not count from the end."""
     batch = np.asarray(given)
     if batch.ndim != 1 or n not in (None, len(batch)):

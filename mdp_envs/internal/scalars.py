@@ -1,18 +1,17 @@
 """Reading the arguments that are one value, so that each means the same in both packages."""
 
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
 
-def a_kind(value: Any) -> str:
+def a_kind(value: object) -> str:
     """``a list`` or ``an int``, for messages."""
     name = type(value).__name__
     return f"{'an' if name[0] in 'AEIOaeio' or name == 'MDP' else 'a'} {name}"
 
 
-def read_count(value: Any, argument: str, least: int = 1) -> int:
+def read_count(value: object, argument: str, least: int = 1) -> int:
     """A whole number that is ``least`` or more."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{argument} is {value!r}. Give an integer, {least} or more.")
@@ -21,7 +20,7 @@ def read_count(value: Any, argument: str, least: int = 1) -> int:
     return int(value)
 
 
-def read_real(value: Any, argument: str, way_out: str) -> float:
+def read_real(value: object, argument: str, way_out: str) -> float:
     """One number, whose range the caller checks."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
@@ -30,14 +29,14 @@ def read_real(value: Any, argument: str, way_out: str) -> float:
     return float(value)
 
 
-def read_flag(value: Any, argument: str) -> bool:
+def read_flag(value: object, argument: str) -> bool:
     """True or False."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{argument} is {value!r}. Give True or False.")
     return bool(value)
 
 
-def read_n_jobs(n_jobs: Any) -> int:
+def read_n_jobs(n_jobs: object) -> int:
     """A number of workers, as joblib takes it."""
     way_out = "Give a number of workers, or -1 for one on each core."
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral):
@@ -47,7 +46,7 @@ def read_n_jobs(n_jobs: Any) -> int:
     return int(n_jobs)
 
 
-def read_seed(seed: Any) -> np.random.Generator:
+def read_seed(seed: object) -> np.random.Generator:
     """A planner's generator. None means 0, so that the same input gives the same output."""
     if isinstance(seed, np.random.Generator):
         return seed

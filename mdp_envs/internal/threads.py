@@ -9,9 +9,11 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+
+Part = TypeVar("Part")
 
 BLOCK = 2**17  # entries; a block stays cached between passes, and OpenBLAS takes it on one thread
 _ENTRIES_PER_THREAD = 140_000  # with fewer, a product with a Garnet is faster on one thread
@@ -27,7 +29,9 @@ def n_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_parallel(function: Any, n_items: int, n_entries: int, *arguments: Any) -> list[Any]:
+def in_parallel(
+    function: Callable[..., Part], n_items: int, n_entries: int, *arguments: object
+) -> list[Part]:
     """The results of ``function(first, last, *arguments)`` over ranges that cover the items."""
     work = n_entries + _ENTRIES_PER_ITEM * n_items
     n_parts = min(n_threads(), work // _ENTRIES_PER_THREAD, n_items)
@@ -38,14 +42,14 @@ def in_parallel(function: Any, n_items: int, n_entries: int, *arguments: Any) ->
     return [function(0, edges[1], *arguments), *(other.result() for other in others)]
 
 
-def by_blocks(work: Callable[[slice], Any], shape: tuple[int, ...]) -> list[Any]:
+def by_blocks(work: Callable[[slice], Part], shape: tuple[int, ...]) -> list[Part]:
     """The results of ``work`` on each block of rows, which are the same at any thread count.
 
     On the whole array BLAS would start its own threads, which keep the cores busy after it.
     """
     stride = 1 + BLOCK // shape[1]
 
-    def some(first: int, last: int) -> list[Any]:
+    def some(first: int, last: int) -> list[Part]:
         with np.errstate(all="ignore"):  # the caller reports what is not finite
             return [work(slice(k * stride, (k + 1) * stride)) for k in range(first, last)]
 

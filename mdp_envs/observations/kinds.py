@@ -73,7 +73,7 @@ class Observations(Sequence[Any]):
 
     @property
     def are_indices(self) -> bool:
-        """Whether the space is ``Discrete`` and each state is seen as its own index."""
+        """Whether the space is ``Discrete`` and each state has its own index as its observation."""
         return False
 
     @abstractmethod
@@ -120,7 +120,7 @@ class Observations(Sequence[Any]):
 
 
 class IndexObservations(Observations):
-    """Each state is seen as its own index."""
+    """Each state has its own index as its observation."""
 
     def __init__(self, size: int) -> None:
         self._size = self._width = size
@@ -150,7 +150,7 @@ class IndexObservations(Observations):
 
 
 class OneHotObservations(Observations):
-    """Each state is seen as a vector with a 1 at its index. The vectors are never all stored."""
+    """A state's observation is a vector with a 1 at its index. The vectors are never all stored."""
 
     def __init__(self, size: int, dtype: DTypeLike = np.float32) -> None:
         self._size = self._width = size
@@ -246,7 +246,9 @@ class ListedObservations(Observations):
         new._keep(self._space, columns, len(states), terminal)
         return new
 
-    def _keep(self, space: Space, columns: dict[Path, Column], size: int, terminal: Any) -> None:
+    def _keep(
+        self, space: Space, columns: dict[Path, Column], size: int, terminal: ArrayLike | None
+    ) -> None:
         self._space, self._columns, self._size = space, columns, size
         self._terminal = np.zeros(size, bool) if terminal is None else np.array(terminal, bool)
 
@@ -290,12 +292,12 @@ class ListedObservations(Observations):
         if (states >= 0).all():
             return states
         row = np.argmax(states < 0)
-        seen = join(self._space, (batch[row] for batch in batches))
+        observation = join(self._space, (batch[row] for batch in batches))
         if states[row] == _UNKNOWN:
-            raise _no_such_state(seen, self._space)
+            raise _no_such_state(observation, self._space)
         raise ValueError(
-            f"The observation {seen!r:.100} is that of several states, so it does not tell which "
-            "is meant. Index by the state, or pass an environment that shows all of it."
+            f"The observation {observation!r:.100} is that of several states, so it does not tell "
+            "which is meant. Index by the state, or pass an environment that shows all of it."
         )
 
     def key(self, state: int) -> Hashable:
@@ -352,7 +354,7 @@ def read_observation(observation: Any, mdp: MDP) -> Observations:
 
 
 def _coordinates(mdp: MDP) -> ListedObservations:
-    """``mdp.coordinates``, scaled to [0, 1]. An added end state has none, and is seen as 0."""
+    """``mdp.coordinates``, scaled to [0, 1]. An added end state has none, and gets 0."""
     n = n_observed(mdp)
     points = mdp.coordinates(np.arange(n))
     if not np.isfinite(points).all():
@@ -367,7 +369,7 @@ def _coordinates(mdp: MDP) -> ListedObservations:
     return ListedObservations.from_rows(space, rows, mdp.terminal)
 
 
-def _no_such_state(observation: Any, space: Space) -> ValueError:
+def _no_such_state(observation: object, space: Space) -> ValueError:
     return ValueError(
         f"No state has the observation {hashable(observation)!r:.100}. Give one that the "
         f"problem's environment returns, from {space}."

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mdp_envs.internal.types import Indices
+from mdp_envs.internal.wrappers import Layer
 
 _LETTERS = {"hole": ["H"], "goal": ["G"], "wall": ["W", "#"]}
 _STANDS = ("R", "G", "Y", "B")
@@ -60,7 +61,7 @@ def origin_of(mdp: Any) -> tuple[Layout | None, tuple[str, ...] | None]:
     return getattr(mdp, "_origin", (None, None))
 
 
-def layout_of(env: Any) -> Layout | None:
+def layout_of(env: Layer) -> Layout | None:
     """The layout of an unwrapped environment, with one row per ``Discrete`` observation.
 
     A grid is known as in toy-text, by its map ``desc``, its ``shape``, or its ``nrow`` and
@@ -94,7 +95,7 @@ def layout_of(env: Any) -> Layout | None:
     return None
 
 
-def _is_grid(shape: Any, n_states: int) -> bool:
+def _is_grid(shape: object, n_states: int) -> bool:
     if not isinstance(shape, tuple | list) or len(shape) != 2:
         return False
     return (

@@ -13,6 +13,7 @@ from mdp_envs.internal.libraries import is_ours_or_gymnasiums
 from mdp_envs.internal.wrappers import (
     Effect,
     EffectKind,
+    Layer,
     effects_of,
     layers_of,
     same_space,
@@ -22,7 +23,7 @@ from mdp_envs.mdp import MDP
 from mdp_envs.mdp.access import n_observed
 from mdp_envs.observations import IndexObservations, Observations
 from mdp_envs.observations.actions import Actions
-from mdp_envs.observations.layout import layout_of, origin_of
+from mdp_envs.observations.layout import Layout, layout_of, origin_of
 from mdp_envs.reading import tables
 from mdp_envs.reading.attributes import assigned_by_steps, settings_watch
 from mdp_envs.reading.effects import among, with_actions, with_observations, with_raw_rewards
@@ -49,7 +50,7 @@ class Reader:
         Keywords for `tabulate`.
     """
 
-    env: Any
+    env: Layer
     reward: Callable[[float], Any] | None = None
     initial: Any = None
     normalize: bool = False
@@ -95,14 +96,16 @@ class Reader:
         reward = self._reward_function(self._effects, views)
         mdp = tables.own_model(inner, reward, self.initial, self.normalize)
         if isinstance(inner, Tabular):
-            seen, actions = inner._observations, inner._actions
+            observations, actions = inner._observations, inner._actions
         else:
-            seen = IndexObservations(n_observed(mdp))
+            observations = IndexObservations(n_observed(mdp))
             actions = Actions(mdp.n_actions, tables.action_names(inner))
         attribute = tables.state_attribute(inner)
         problem = Problem(
             mdp,
-            with_layout(seen, mdp, layout_of(inner) or origin_of(getattr(inner, "mdp", None))[0]),
+            with_layout(
+                observations, mdp, layout_of(inner) or origin_of(getattr(inner, "mdp", None))[0]
+            ),
             actions,
             time_limit_of(self._layers),
             rewards_normalised=self._rewards_normalised,
@@ -118,11 +121,13 @@ class Reader:
         below, above = self._split(layers)
         acting = with_actions(problem, below, views)
 
-        def seen_there() -> Observations:
+        def observations_there() -> Observations:
             return with_observations(acting, below, views, renumber=False).observations
 
         tabulated = partial(Reader(layers[-1], options=self.options)._from_code, len(layers))
-        masked = acting.changed(read_masks=partial(masks_of, layers, acting, seen_there, tabulated))
+        masked = acting.changed(
+            read_masks=partial(masks_of, layers, acting, observations_there, tabulated)
+        )
         return self._after(with_observations(masked, below, views), above, views)
 
     def _height(self) -> int:
@@ -173,12 +178,14 @@ class Reader:
         problem = self._after(problem, outside, views)
         return problem.changed(read_again=partial(self._from_code, height)) if frozen else problem
 
-    def _split(self, layers: list[Any]) -> tuple[list[Effect], list[Effect]]:
+    def _split(self, layers: list[Layer]) -> tuple[list[Effect], list[Effect]]:
         """The effects of ``layers``, and the others."""
         inside = [e for e in self._effects if any(e.wrapper is layer for layer in layers)]
         return inside, self._effects[len(inside) :]
 
-    def _reward_function(self, effects: list[Effect], views: Views) -> Any:
+    def _reward_function(
+        self, effects: list[Effect], views: Views
+    ) -> Callable[[float], Any] | None:
         own = among(effects, EffectKind.REWARD)
         functions = [function_of(own, views)] if own else []
         if self.reward is not None and not self._rewards_normalised:
@@ -190,7 +197,7 @@ class Reader:
         return with_observations(with_actions(problem, effects, views), effects, views)
 
 
-def _restacked(layers: list[Any], effects: list[Effect]) -> Any:
+def _restacked(layers: list[Layer], effects: list[Effect]) -> Layer:
     """``layers`` without those whose effects are left out, with normalising statistics frozen.
 
     The user's wrappers stay as they are: one that must change is copied.
@@ -202,20 +209,22 @@ def _restacked(layers: list[Any], effects: list[Effect]) -> Any:
             continue
         frozen = {"_update_running_mean": False} if among(own, EffectKind.OBSERVATION_SCALE) else {}
         if frozen or layer.env is not env:
-            attributes, layer = vars(layer), object.__new__(type(layer))
-            vars(layer).update(attributes, env=env, **frozen)
-        env = layer
+            copied: object = object.__new__(type(layer))
+            copied.__dict__.update(vars(layer), env=env, **frozen)
+            env = copied
+        else:
+            env = layer
     return env
 
 
-def _layout_by_observation(env: Any, seen: Observations, n: int) -> Any:
+def _layout_by_observation(env: Layer, observations: Observations, n: int) -> Layout | None:
     """The layout of ``env``, for tabulated states whose observations are still those of ``env``."""
     layout = layout_of(env)
-    if layout is None or not same_space(env.observation_space, seen.space):
+    if layout is None or not same_space(env.observation_space, observations.space):
         return None
     if layout.coordinates is None:
         return None if isinstance(env, Tabular) else layout
-    return layout.take(seen.batch(np.arange(n)))
+    return layout.take(observations.batch(np.arange(n)))
 
 
 def _may_change_actions(effect: Effect) -> bool:

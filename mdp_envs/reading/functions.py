@@ -11,6 +11,7 @@ from gymnasium.vector.utils import batch_space, concatenate, create_empty_array,
 from mdp_envs.internal.wrappers import (
     Effect,
     EffectKind,
+    Layer,
     inner_of,
     is_vectorised,
     keeps_records,
@@ -38,7 +39,7 @@ _FIXED = {
 }
 
 
-def varying_attributes(thing: Any) -> Varies | None:
+def varying_attributes(thing: object) -> Varies | None:
     """The test for the attributes of ``thing`` that may change as episodes go on, if it has any."""
     if not (isinstance(thing, gym.Env) or is_vectorised(thing)):
         return None
@@ -48,7 +49,7 @@ def varying_attributes(thing: Any) -> Varies | None:
     return _STEPPED.__contains__ if has_known_code(thing) else _may_vary
 
 
-def views_of(layers: Iterable[Any], tabulated: Iterable[Any] = ()) -> Views:
+def views_of(layers: Iterable[Layer], tabulated: Iterable[Layer] = ()) -> Views:
     """Read-only views around ``layers``. Any attribute of a ``tabulated`` layer may vary."""
     unknown = set(map(id, tabulated))
     return Views(lambda x: _may_vary if id(x) in unknown else varying_attributes(x), layers)
@@ -106,8 +107,8 @@ def _for_one_copy(effect: Effect, function: Callable[[Any], Any]) -> Callable[[A
         alone = results([value] * n)
         key = hashable(alone[0])
         other, other_key = before or (value, key)
-        mixed = results([value, other] * (n // 2) + [value] * (n % 2))
-        expected = [key] * n + [key, other_key] * (n // 2) + [key] * (n % 2)
+        mixed = results([other if k % 2 else value for k in range(n)])
+        expected = [key] * n + [other_key if k % 2 else key for k in range(n)]
         if list(map(hashable, alone + mixed)) != expected:
             raise NotPure("what it makes of one copy depends on the copy's place or on the others")
         before[:] = value, key

@@ -1,66 +1,66 @@
 """The action masks that an environment or its wrappers show in each state."""
 
 from collections.abc import Callable
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from mdp_envs.env import TabularEnv
 from mdp_envs.internal.types import Mask
+from mdp_envs.internal.wrappers import Layer
 from mdp_envs.observations import Observations
 from mdp_envs.reading.functions import views_of
 from mdp_envs.reading.problem import Problem
 from mdp_envs.reading.purity import NotPure
 from mdp_envs.reading.tables import state_attribute
 
-Masks = Mask
 
-
-def masker_among(layers: list[Any]) -> int | None:
-    """The place of the layer that answers ``action_masks()``, unless a `TabularEnv` does."""
+def masker_among(layers: list[Layer]) -> int | None:
+    """The index of the outermost layer with ``action_masks()``, unless that is a `TabularEnv`'s."""
     places = [
         k
         for k, layer in enumerate(layers)
         if isinstance(layer, gym.Env) and hasattr(layer, "action_masks")
     ]
-    ask = layers[places[-1]].action_masks if places else None
-    stored = getattr(ask, "__func__", None) is TabularEnv.action_masks
-    return None if ask is None or stored else places[-1]
+    method = layers[places[-1]].action_masks if places else None
+    stored = getattr(method, "__func__", None) is TabularEnv.action_masks
+    return None if method is None or stored else places[-1]
 
 
 def masks_of(
-    layers: list[Any],
+    layers: list[Layer],
     problem: Problem,
-    seen: Callable[[], Observations],
+    observations: Callable[[], Observations],
     tabulated: Callable[[], Problem],
-) -> Masks:
-    """What the last of ``layers`` shows in each state of ``problem``, the table of the first.
+) -> Mask:
+    """The masks of the last of ``layers`` in each state of ``problem``, the table of the first.
 
     The function is run on views in which the state is set, so nothing is reset or stepped. If that
     does not prove it a function of the state, the masks are those that tabulation finds.
-    Those are matched by the observations, one per state of ``problem``, that ``seen`` gives.
+    Those are matched by what ``observations`` gives: one for each state of ``problem``.
     """
     try:
-        return _asked(layers, problem)
+        return _by_calling(layers, problem)
     except NotPure as refusal:
-        return _by_observation(problem.changed(observations=seen()), tabulated, refusal.args[0])
+        return _by_observation(
+            problem.changed(observations=observations()), tabulated, refusal.args[0]
+        )
 
 
-def _asked(layers: list[Any], problem: Problem) -> Masks:
+def _by_calling(layers: list[Layer], problem: Problem) -> Mask:
     views, inner = views_of(layers), layers[0]
-    ask, attribute = views.pure(layers[-1].action_masks), state_attribute(inner)
-    states, shown = np.flatnonzero(~problem.mdp.terminal), []
+    action_masks, attribute = views.pure(layers[-1].action_masks), state_attribute(inner)
+    states, found = np.flatnonzero(~problem.mdp.terminal), []
     for state in states.tolist():
         if attribute is not None:
             views.supplied[id(inner), attribute] = state
-        shown.append(np.array(ask(), dtype=bool))
+        found.append(np.array(action_masks(), dtype=bool))
     masks = problem.mdp.feasible.copy()
-    masks[states] = problem.actions.joint_masks(shown) if shown else True
+    masks[states] = problem.actions.joint_masks(found) if found else True
     return masks
 
 
-def _by_observation(problem: Problem, tabulated: Callable[[], Problem], why: str) -> Masks:
+def _by_observation(problem: Problem, tabulated: Callable[[], Problem], why: str) -> Mask:
     try:
         other = tabulated()
         states = np.flatnonzero(~other.mdp.terminal)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mdp_envs.internal.types import Mask
-from mdp_envs.internal.wrappers import Effect, EffectKind, effects_of
+from mdp_envs.internal.wrappers import Effect, EffectKind, Layer, effects_of
 from mdp_envs.mdp import MDP
 from mdp_envs.mdp.access import n_observed
 from mdp_envs.observations import IndexObservations, Observations, OneHotObservations
@@ -37,7 +37,7 @@ class Problem:
     tabulated : bool
         Whether the model was found by running the environment's code.
     idle_attributes : set of (str, str)
-        The classes and attributes that tabulation proved to be mere records.
+        The classes and attributes that tabulation proved to be dead variables.
     varying_attributes : set of (str, str)
         The classes and attributes that are known to change during an episode.
     ends_when_truncated : bool
@@ -45,7 +45,7 @@ class Problem:
     before_vec_normalize : Problem or None
         What a ``VecNormalize`` that rescales the observations is wrapped around.
     read_masks, read_again, locate, changed_setting : function or None
-        These ask the live environment for its action masks, for this problem under its present
+        These call the live environment for its action masks, for this problem under its present
         statistics, for its present state, and for a setting that has changed since it was read.
         A pickle keeps the masks and leaves the functions.
     """
@@ -82,7 +82,7 @@ class Problem:
         return new.changed(rewards_normalised=self.rewards_normalised, locate=self.locate)
 
     def changed(self, **changes: Any) -> "Problem":
-        """A copy with some fields changed, which asks this problem for its masks."""
+        """A copy with some fields changed, which takes its masks from this problem."""
         changes.setdefault("read_masks", lambda: self.masks)
         return replace(self, **changes)
 
@@ -96,7 +96,7 @@ class Problem:
             read_again=lambda: self.refreshed().normalised(effect),
         )
 
-    def normalised_by(self, vec_normalize: Any) -> "Problem":
+    def normalised_by(self, vec_normalize: Layer) -> "Problem":
         """This problem under the statistics of a ``VecNormalize``, in place of any that it has."""
         effects = {effect.change: effect for effect in effects_of(vec_normalize)}
         if EffectKind.OTHER in effects:

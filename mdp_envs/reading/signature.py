@@ -14,7 +14,14 @@ import numpy as np
 from mdp_envs.env import TabularEnv
 from mdp_envs.internal.libraries import is_installed
 from mdp_envs.internal.scanner import scan
-from mdp_envs.internal.wrappers import EffectKind, effects_of, inner_of, layers_of, time_limit_of
+from mdp_envs.internal.wrappers import (
+    EffectKind,
+    Layer,
+    effects_of,
+    inner_of,
+    layers_of,
+    time_limit_of,
+)
 from mdp_envs.reading.attributes import Attributes
 from mdp_envs.reading.functions import varying_attributes
 from mdp_envs.reading.tables import has_known_code
@@ -48,7 +55,7 @@ def signature_of(dead: Attributes | None, env: object) -> bytes | None:
         return None
 
 
-def _after_reset(env: Any, function: Callable[[], bytes | None]) -> bytes | None:
+def _after_reset(env: Layer, function: Callable[[], bytes | None]) -> bytes | None:
     from mdp_envs.execution.draws.patches import patched
     from mdp_envs.execution.run import Run
     from mdp_envs.tabulation.program import Program
@@ -121,7 +128,7 @@ def _content(thing: object) -> object:
     return thing.__code__, thing.__defaults__, thing.__kwdefaults__, vars(thing), enclosed, read
 
 
-def _immaterial(layer: Any) -> set[str]:
+def _immaterial(layer: Layer) -> set[str]:
     """The attributes of an environment or a wrapper that are known to leave its law alone."""
     if inner_of(layer) is None:
         known = has_known_code(layer)

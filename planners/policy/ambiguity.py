@@ -11,7 +11,7 @@ from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.names import Names
 from mdp_envs.internal.types import Array
 from mdp_envs.mdp.access import actions_of, order_is_discovered, states_of
-from planners.policy.side_effects import named_by
+from planners.policy.reach import named_by
 from planners.problem import Problem
 from planners.solution import is_table_of_a_result
 

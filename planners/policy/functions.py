@@ -15,9 +15,12 @@ from mdp_envs.mdp.access import actions_of
 from mdp_envs.tabulation import TabulationError
 from planners.policy import ambiguity
 from planners.policy.draws import Outcomes, enumerating
+from planners.policy.held_numbers import HeldNumbers
 from planners.policy.live_state import watching_live_state
 from planners.policy.memory import state_with_memory
-from planners.policy.side_effects import HeldNumbers, is_module, watching, watching_entropy
+from planners.policy.networks import is_module
+from planners.policy.randomness import watching_entropy
+from planners.policy.side_effects import watching
 from planners.policy.snapshot import AgentSnapshot, Request
 from planners.policy.tables import BY_NAME, stacked
 from planners.printing import state_text

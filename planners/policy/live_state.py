@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from mdp_envs.internal.messages import warn_user
-from planners.policy.side_effects import held_by
+from planners.policy.reach import held_by
 from planners.problem import Problem
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mdp_envs.internal.types import Floats, Indices
-from planners.policy.side_effects import HeldNumbers
+from planners.policy.held_numbers import HeldNumbers
 
 _MOST_STATES = 50
 _MOST_MEMORIES = 4

@@ -17,8 +17,8 @@ from mdp_envs.observations import Observations
 from planners.policy import sb3_training
 from planners.policy.batches import as_floats, ask_in_batches
 from planners.policy.functions import exploration_hidden, read_state_by_state, recurrent
+from planners.policy.networks import eval_mode
 from planners.policy.scores import epsilon_greedy
-from planners.policy.side_effects import eval_mode
 from planners.policy.snapshot import AgentSnapshot, Request
 from planners.policy.tables import checked_policy
 

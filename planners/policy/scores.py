@@ -27,7 +27,8 @@ from planners.policy.batches import (
 from planners.policy.dicts import look_up, row_of
 from planners.policy.functions import recurrent
 from planners.policy.live_state import watching_live_state
-from planners.policy.side_effects import is_module, watching
+from planners.policy.networks import is_module
+from planners.policy.side_effects import watching
 from planners.policy.snapshot import AgentSnapshot, Request
 from planners.problem import Problem
 from planners.solution import is_table_of_a_result

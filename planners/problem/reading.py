@@ -44,7 +44,7 @@ def read_problem(given: ProblemLike, **options: Any) -> Problem:
     raise TypeError(_not_a_problem(given))
 
 
-def _not_a_problem(given: Any) -> str:
+def _not_a_problem(given: object) -> str:
     kind = a_kind(given)
     expected = "an MDP, an environment or a registered id"
     if isinstance(given, os.PathLike):

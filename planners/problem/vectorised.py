@@ -9,8 +9,10 @@ import numpy as np
 from mdp_envs import TabularVectorEnv
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.scalars import a_kind
+from mdp_envs.internal.types import Mask
 from mdp_envs.internal.wrappers import (
     EffectKind,
+    Layer,
     effects_of,
     layers_of,
     overrides,
@@ -26,18 +28,19 @@ from mdp_envs.reading.signature import signature_of, statistics_of
 from mdp_envs.reading.tables import one_copy
 from planners.problem.workers import ask_workers
 
-ReadOne = Callable[[Any, Any], Problem]  # from a copy, and the function for its rewards or None
+Reward = Callable[[float], float]  # what the vector environment's wrappers make of a reward
+ReadOne = Callable[[Layer, Reward | None], Problem]  # reads one copy
 _read_here: list[Problem] = []  # in a worker: what was last read, so that it can be refreshed
 
 
-def read_vectorised(env: Any, options: dict[str, Any]) -> Problem:
+def read_vectorised(env: Layer, options: dict[str, Any]) -> Problem:
     """The problem of every copy in ``env``, after the wrappers of ``env`` itself."""
     inner, *wrappers = layers = layers_of(env)
     every = [effect for wrapper in wrappers for effect in effects_of(wrapper)]
     observing = among(
         every, EffectKind.OBSERVATION, EffectKind.OBSERVATION_SCALE, EffectKind.HISTORY
     )
-    # A stack of frames is moved onto each copy, which it can be if it sees the copy's observations.
+    # A frame stack is moved onto each copy, so no other change of observations may come before it.
     for effect in among(every, EffectKind.OTHER) + among(observing[1:], EffectKind.HISTORY):
         raise ValueError(
             f"The wrapper {type(effect.wrapper).__name__} {effect.change.value}, and here it "
@@ -56,11 +59,16 @@ def read_vectorised(env: Any, options: dict[str, Any]) -> Problem:
     return problem
 
 
-def _read(stack: Any, options: dict[str, Any], env: Any, reward: Any) -> Problem:
+def _read(
+    stack: Callable[[Layer], Layer] | None,
+    options: dict[str, Any],
+    env: Layer,
+    reward: Reward | None,
+) -> Problem:
     return Reader(env if stack is None else stack(env), reward, options=options).problem()
 
 
-def _read_copies(inner: Any, read_one: ReadOne, reward: Any) -> Problem:
+def _read_copies(inner: Layer, read_one: ReadOne, reward: Reward | None) -> Problem:
     """The problem of the first copy. Of copies that are the same program, one alone is read."""
     ours = isinstance(inner, TabularVectorEnv)
     if ours and not (overrides(inner, "step") or overrides(inner, "reset")):
@@ -103,7 +111,7 @@ def _read_copies(inner: Any, read_one: ReadOne, reward: Any) -> Problem:
             "statistics, and those of copy 0 are used. To mean another copy, pass it alone."
         )
 
-    def masks() -> Any:
+    def masks() -> Mask:
         for k, other in others.items():
             if not np.array_equal(other.masks, first.masks):
                 raise ValueError(_different(inner, k, "action masks", set()))
@@ -112,9 +120,13 @@ def _read_copies(inner: Any, read_one: ReadOne, reward: Any) -> Problem:
     return first.changed(read_masks=masks, locate=None)
 
 
-def _read_remote(ask: Callable[..., list[Any]], read_one: ReadOne, reward: Any) -> Problem:
-    # A function that runs on views cannot be sent, so its results for the copy's rewards are.
-    results = reward and {raw: reward(raw) for raw in ask(partial(_rewards_in, read_one))[0]}
+def _read_remote(
+    ask: Callable[..., list[Any]], read_one: ReadOne, reward: Reward | None
+) -> Problem:
+    # A function that runs on views cannot be sent, so a table of its results is sent instead.
+    results = None
+    if reward is not None:
+        results = {raw: reward(raw) for raw in ask(partial(_rewards_in, read_one))[0]}
     problem = ask(partial(_read_in_worker, read_one, results))[0]
 
     def again() -> Problem:
@@ -123,18 +135,18 @@ def _read_remote(ask: Callable[..., list[Any]], read_one: ReadOne, reward: Any) 
     return problem.changed(read_again=again) if problem.observations_normalised else problem
 
 
-def _rewards_in(read_one: ReadOne, env: Any) -> list[float]:
+def _rewards_in(read_one: ReadOne, env: Layer) -> list[float]:
     met: dict[float, float] = {}
     read_one(env, lambda raw: met.setdefault(raw, raw))
     return list(met)
 
 
-def _read_in_worker(read_one: ReadOne, rewards: Any, env: Any) -> Problem:
-    _read_here[:] = [read_one(env, rewards and rewards.__getitem__)]
+def _read_in_worker(read_one: ReadOne, rewards: dict[float, float] | None, env: Layer) -> Problem:
+    _read_here[:] = [read_one(env, rewards.__getitem__ if rewards else None)]
     return _read_here[0]
 
 
-def _refresh_in_worker(env: Any) -> Problem:
+def _refresh_in_worker(env: Layer) -> Problem:
     return _read_here[0].refreshed()
 
 
@@ -149,11 +161,11 @@ def _difference(one: Problem, other: Problem, own_statistics: bool) -> str | Non
     return None
 
 
-def _wrapper_names(env: Any) -> set[str]:
+def _wrapper_names(env: Layer) -> set[str]:
     return {type(layer).__name__ for layer in layers_of(env)[1:] if effects_of(layer)}
 
 
-def _different(inner: Any, k: int, what: str, wrappers: set[str]) -> str:
+def _different(inner: Layer, k: int, what: str, wrappers: set[str]) -> str:
     clues = "".join(f" Only one has the wrapper {name}." for name in sorted(wrappers))
     return (
         f"Copies 0 and {k} in this {type(inner).__name__} are different problems: they have other "

@@ -13,11 +13,12 @@ import cloudpickle  # type: ignore[import-untyped]
 import gymnasium as gym
 
 from mdp_envs.internal.messages import warn_user
+from mdp_envs.internal.wrappers import Layer
 
 _NAME = "_mdp_envs_question"
 
 
-def ask_workers(vectorised: Any, function: Callable[[Any], Any], copies: list[int]) -> list[Any]:
+def ask_workers(vectorised: Layer, function: Callable[[Any], Any], copies: list[int]) -> list[Any]:
     """``function(env)`` for some ``copies`` of a ``SubprocVecEnv`` or an ``AsyncVectorEnv``."""
     if getattr(vectorised, "closed", False) or getattr(vectorised, "waiting", False):
         state = "is closed" if vectorised.closed else "is in the middle of a step"

@@ -1,0 +1,37 @@
+"""Environments as stacks of wrappers, and what each wrapper does to the problem."""
+
+from mdp_envs.internal.wrappers.effects import Effect, EffectKind
+from mdp_envs.internal.wrappers.kinds import (
+    change_made_by,
+    effects_of,
+    keeps_records,
+    steps_in_its_own_way,
+)
+from mdp_envs.internal.wrappers.layers import (
+    Layer,
+    inner_of,
+    is_vectorised,
+    layers_of,
+    same_space,
+    space_of,
+    time_limit_of,
+)
+from mdp_envs.internal.wrappers.subclasses import follows_table, overrides
+
+__all__ = [
+    "Effect",
+    "EffectKind",
+    "Layer",
+    "change_made_by",
+    "effects_of",
+    "follows_table",
+    "inner_of",
+    "is_vectorised",
+    "keeps_records",
+    "layers_of",
+    "overrides",
+    "same_space",
+    "space_of",
+    "steps_in_its_own_way",
+    "time_limit_of",
+]

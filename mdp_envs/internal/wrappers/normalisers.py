@@ -1,0 +1,34 @@
+"""The functions by which normalising wrappers rescale observations, at their present statistics."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mdp_envs.internal.types import Array, Indices
+from mdp_envs.internal.wrappers.layers import (
+    Layer,
+)
+
+Rescaling: TypeAlias = Callable[[Array, Indices], Array]  # of entries, and their flat positions
+
+
+def gymnasium_scale(wrapper: Layer) -> dict[tuple[str, ...], Rescaling]:
+    """The rescaling of a ``NormalizeObservation``, which treats an observation as one part."""
+    return {(): _standardising(wrapper.obs_rms, wrapper.epsilon, np.inf)}
+
+
+def sb3_scale(wrapper: Layer) -> dict[tuple[str, ...], Rescaling]:
+    """The rescaling of each part of an observation that a ``VecNormalize`` has statistics for."""
+    given = wrapper.obs_rms
+    each = {(key,): given[key] for key in given} if isinstance(given, Mapping) else {(): given}
+    return {
+        path: _standardising(statistics, wrapper.epsilon, wrapper.clip_obs)
+        for path, statistics in each.items()
+    }
+
+
+def _standardising(statistics: Any, epsilon: float, clip: float) -> Rescaling:
+    """The libraries' own formula, entry by entry, so that sparse observations stay sparse."""
+    mean, deviation = np.ravel(statistics.mean), np.ravel(np.sqrt(statistics.var + epsilon))
+    return lambda x, at: np.clip((x - mean[at]) / deviation[at], -clip, clip).astype(np.float32)

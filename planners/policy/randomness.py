@@ -1,0 +1,62 @@
+"""An agent's sources of randomness: generators, and the system's entropy."""
+
+import os
+import random
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+
+def state_access(thing: Any) -> tuple[Callable[[], Any], Callable[[Any], Any]] | None:
+    """The functions that get and set the state of ``thing``, if it is a source of randomness."""
+    torch = sys.modules.get("torch")
+    if isinstance(thing, random.SystemRandom):  # it has no state
+        return None
+    if thing is random or isinstance(thing, random.Random):
+        return thing.getstate, thing.setstate
+    if thing is np.random or isinstance(thing, np.random.RandomState):
+        return lambda: thing.get_state(legacy=False), thing.set_state
+    if isinstance(thing, np.random.Generator | np.random.BitGenerator):
+        bits: Any = getattr(thing, "bit_generator", thing)
+        return lambda: bits.state, lambda state: setattr(bits, "state", state)
+    if torch and (thing is torch or isinstance(thing, torch.Generator)):
+        source = torch.default_generator if thing is torch else thing
+        return lambda: source.get_state().numpy(), lambda x: source.set_state(torch.from_numpy(x))
+    if isinstance(thing, gym.Space | gym.Env) and vars(thing).get("_np_random") is None:
+        # It makes its generator when it first draws.
+        return (
+            lambda: vars(thing).get("_np_random") is None,
+            lambda _: setattr(thing, "_np_random", None),
+        )
+    return None
+
+
+@contextmanager
+def watching_entropy() -> Iterator[list[bool]]:
+    """Yield a list that gains an entry when this thread asks the system for random bytes.
+
+    A generator that is made anew in each call, without a seed, shows only in this way.
+    """
+    calls: list[bool] = []
+
+    def note(frame: FrameType, event: str, function: object) -> None:
+        # `random.Random` asks from compiled code, which a profiler does not see.
+        seeding = event == "call" and frame.f_code is random.Random.seed.__code__
+        if (event == "c_call" and function is os.urandom) or (
+            seeding and frame.f_locals["a"] is None
+        ):
+            calls.append(True)
+
+    if sys.getprofile() is not None:  # the user's profiler must go on
+        yield calls
+        return
+    sys.setprofile(note)
+    try:
+        yield calls
+    finally:
+        sys.setprofile(None)

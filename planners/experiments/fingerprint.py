@@ -24,6 +24,15 @@ _BATCH = 1024  # observations; it is part of their digest, so it must not change
 _NEGLIGIBLE = 1e-13  # of the largest reward: what is left where a sum should be 0
 _DEEPEST = 4  # objects within objects: a logger, say, leads on to the whole program
 _DATA = (int, float, str, tuple, list, set, frozenset, dict, Enum, PurePath, np.ndarray, np.generic)
+# Every class statement names ``__module__``, so a function that has one is described with that
+# attribute of the classes that it uses. Stored descriptions have ours in their released modules.
+_RELEASED_MODULES = {
+    "mdp_envs.mdp.model": "mdp_envs.mdp",
+    "mdp_envs.mdp.simulator": "mdp_envs.simulator",
+    "mdp_envs.env.single": "mdp_envs.env",
+    "mdp_envs.env.vector": "mdp_envs.vector",
+    "mdp_envs.execution.errors": "mdp_envs.tabulation.errors",
+}
 
 
 def describe(value: Any, within: tuple[object, ...] = (), depth: int = 0) -> Any:
@@ -161,10 +170,17 @@ def _read(value: object, names: list[str], depth: int = 0) -> list[object]:
         return [] if depth else [value]
     if depth > 2:
         return []
-    found = [inspect.getattr_static(value, name, None) for name in names]
+    found = [_attribute(value, name) for name in names]
     parts = [part for each in found if each is not None for part in _read(each, names, depth + 1)]
     settings = is_dataclass(value) or isinstance(value, Namespace | SimpleNamespace)
     return [value, *parts] if isinstance(value, type) or (settings and not parts) else parts
+
+
+def _attribute(value: object, name: str) -> object:
+    found = inspect.getattr_static(value, name, None)
+    if name == "__module__" and isinstance(found, str):
+        return _RELEASED_MODULES.get(found, found)
+    return found
 
 
 def _digest(parts: Iterable[bytes | memoryview]) -> str:

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from mdp_envs import MDP, Simulator, TabularEnv, TabularVectorEnv, TabulationError
 from mdp_envs.internal.rows import hashed_rows
 from mdp_envs.internal.scanner import scan
 from mdp_envs.internal.types import Array, Floats
@@ -24,14 +25,36 @@ _BATCH = 1024  # observations; it is part of their digest, so it must not change
 _NEGLIGIBLE = 1e-13  # of the largest reward: what is left where a sum should be 0
 _DEEPEST = 4  # objects within objects: a logger, say, leads on to the whole program
 _DATA = (int, float, str, tuple, list, set, frozenset, dict, Enum, PurePath, np.ndarray, np.generic)
-# Every class statement names ``__module__``, so a function that has one is described with that
-# attribute of the classes that it uses. Stored descriptions have ours in their released modules.
-_RELEASED_MODULES = {
-    "mdp_envs.mdp.model": "mdp_envs.mdp",
-    "mdp_envs.mdp.simulator": "mdp_envs.simulator",
-    "mdp_envs.env.single": "mdp_envs.env",
-    "mdp_envs.env.vector": "mdp_envs.vector",
-    "mdp_envs.execution.errors": "mdp_envs.tabulation.errors",
+# A class statement names these attributes (the last two from Python 3.13 on). So a function that
+# holds one is described with their values in each class that it uses. Folders have stored those of
+# our classes, which must therefore stay as in 0.2.0 wherever the classes move.
+_CLASS_STATEMENT = ("__module__", "__firstlineno__", "__static_attributes__")
+_AS_RELEASED: dict[type, tuple[str, int, list[str]]] = {
+    MDP: (
+        "mdp_envs.mdp",
+        26,
+        [
+            *("_actions", "_added_end", "_default_initial", "_exits", "_feasible"),
+            *("_given_feasible", "_initial", "_r", "_states", "_stored", "_terminal"),
+            "_transition_rewards",
+        ],
+    ),
+    Simulator: ("mdp_envs.simulator", 18, []),
+    TabularEnv: (
+        "mdp_envs.env",
+        23,
+        ["_moves", "_screen", "_state", "action_space", "observation_space"],
+    ),
+    TabularVectorEnv: (
+        "mdp_envs.vector",
+        28,
+        [
+            *("_elapsed", "_ended", "_moves", "_started", "_states", "_streams", "action_space"),
+            *("autoreset_mode", "max_episode_steps", "metadata", "num_envs", "observation_space"),
+            *("single_action_space", "single_observation_space"),
+        ],
+    ),
+    TabulationError: ("mdp_envs.tabulation.errors", 22, []),
 }
 
 
@@ -177,10 +200,10 @@ def _read(value: object, names: list[str], depth: int = 0) -> list[object]:
 
 
 def _attribute(value: object, name: str) -> object:
-    found = inspect.getattr_static(value, name, None)
-    if name == "__module__" and isinstance(found, str):
-        return _RELEASED_MODULES.get(found, found)
-    return found
+    cls = value if isinstance(value, type) else type(value)
+    if name in _CLASS_STATEMENT and cls in _AS_RELEASED:
+        return _AS_RELEASED[cls][_CLASS_STATEMENT.index(name)]
+    return inspect.getattr_static(value, name, None)
 
 
 def _digest(parts: Iterable[bytes | memoryview]) -> str:

@@ -16,8 +16,9 @@ from mdp_envs.env.rendering import FRAMES_PER_SECOND, make_scene
 from mdp_envs.env.rendering.moves import MOVES_KEPT, Move
 from mdp_envs.env.rendering.screen import Screen
 from mdp_envs.internal.messages import warn_user
-from mdp_envs.internal.types import Mask, Space
+from mdp_envs.internal.types import Array, Mask, Space
 from mdp_envs.mdp import MDP
+from mdp_envs.mdp.outcomes import TARGET_BITS
 from mdp_envs.observations import IndexObservations, Observations
 from mdp_envs.observations.actions import Actions
 
@@ -109,11 +110,11 @@ class TabularEnv(Tabular, gym.Env[Any, Any]):
         -------
         observation
         reward : float
-            ``r[s, a]``, or the transition's own reward where the model has one for each.
+            ``r[s, a]``, or the outcome's own reward where the model has one for each.
         terminated : bool
-            Whether the new state is terminal.
+            Whether the new state is terminal, and the step is not truncated.
         truncated : bool
-            Always False.
+            False, except where the model is that of a tabulated environment that truncates.
         info : dict
             As from ``reset``.
         """
@@ -134,14 +135,17 @@ class TabularEnv(Tabular, gym.Env[Any, Any]):
         uniform = (self._np_random or self.np_random).random()  # the property is the slow way
         entry = bisect_right(thresholds, uniform, starts[row], starts[row + 1] - 1)
         self._state = state = targets[entry]
-        reward = rewards[entry if by_entry else row]
+        reward, observed, truncated = rewards[entry if by_entry else row], state, False
+        if self._mdp._outcomes is not None:
+            reward, observed, truncated = self._outcome(row, entry, uniform, reward)
         if self.render_mode is not None:
             self._moves.append((left, action, reward))
             if self.render_mode == "human":
                 self.render()
         mask = masks[state] if all_ones is None else all_ones
-        seen = state if observe is None else observe(state)
-        return seen, reward, terminal[state], False, {"action_mask": mask.copy()}
+        observation = observed if observe is None else observe(observed)
+        terminated = terminal[state] and not truncated
+        return observation, reward, terminated, truncated, {"action_mask": mask.copy()}
 
     def action_masks(self) -> Mask:
         """Which actions are feasible now, in the form that MaskablePPO takes."""
@@ -173,7 +177,8 @@ class TabularEnv(Tabular, gym.Env[Any, Any]):
         self._screen.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_tables", "_conversions")}
+        derived = "_tables", "_outcome_tables", "_conversions"
+        return {name: value for name, value in vars(self).items() if name not in derived}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # The model cannot change, so a tree search may copy the environment at any size.
@@ -183,14 +188,44 @@ class TabularEnv(Tabular, gym.Env[Any, Any]):
         vars(twin).update(deepcopy(self.__getstate__(), memo))
         return twin
 
+    def _outcome(
+        self, row: int, entry: int, uniform: float, mean: float
+    ) -> tuple[float, int, bool]:
+        """The reward, the state to observe and the truncation, as `MDP._draw` finds them."""
+        _, targets, law, keys, cuts, thresholds, columns = self._outcome_tables
+        within, state = self._within(row, entry, uniform), targets[entry]
+        key = law[row] << TARGET_BITS | state
+        found = bisect_right(keys, key) - 1
+        if keys[found] != key:
+            return mean, state, False
+        drawn = bisect_right(thresholds, within, cuts[found], cuts[found + 1] - 1)
+        reward = columns["reward"][drawn] if "reward" in columns else mean
+        observed = columns["last_observed"][drawn] if "last_observed" in columns else -1
+        truncated = "truncated" in columns and columns["truncated"][drawn]
+        return reward, state if observed < 0 else observed, truncated
+
+    def _within(self, row: int, entry: int, uniform: float) -> float:
+        """The uniform number that picks an outcome of the transition that ``uniform`` picked."""
+        starts, thresholds = self._tables[1:3]
+        passed = thresholds[entry - 1] if entry > starts[row] else 0.0
+        return (uniform - passed) / self._outcome_tables[0][entry]
+
+    @cached_property
+    def _outcome_tables(self) -> tuple[Any, ...]:
+        P, outcomes = self._mdp._sparse, self._mdp._outcomes
+        assert outcomes is not None
+        own = outcomes.law, outcomes.keys, outcomes.cuts, outcomes.sampler.thresholds
+        columns = {name: _view(column) for name, column in outcomes.columns.items()}
+        return *map(_view, (P.data, P.indices, *own)), columns
+
     @cached_property
     def _tables(self) -> tuple[Any, ...]:
-        """What ``step`` reads. A memoryview yields Python numbers, far faster than an array."""
+        """What ``step`` reads."""
         mdp, P = self._mdp, self._mdp._sparse
         by_entry = mdp._transition_rewards is not None
         rewards = mdp.r.ravel() if mdp._transition_rewards is None else mdp._transition_rewards
         arrays = P.indptr, mdp._sampler.thresholds, P.indices, rewards, mdp.terminal
-        *views, terminal = (np.require(array, requirements=["C", "A"]).data for array in arrays)
+        *views, terminal = map(_view, arrays)
         masks = self._masks.view(np.int8)
         return mdp.n_actions, *views, by_entry, terminal, masks, masks[0] if masks.all() else None
 
@@ -202,3 +237,8 @@ class TabularEnv(Tabular, gym.Env[Any, Any]):
             None if isinstance(seen, IndexObservations) else seen.one,
             None if actions.are_indices else actions.indices_of,
         )
+
+
+def _view(array: Array) -> memoryview:
+    """A memoryview yields Python numbers, far faster than an array does."""
+    return np.require(array, requirements=["C", "A"]).data

@@ -23,8 +23,6 @@ from mdp_envs.mdp import MDP
 from mdp_envs.observations import Observations
 from mdp_envs.observations.actions import Actions
 
-_Flags = Mask
-
 
 class TabularVectorEnv(Tabular, gym.vector.VectorEnv):
     """Copies of a `TabularEnv` that share one model. ``gym.make_vec`` returns one for our ids.
@@ -53,6 +51,7 @@ class TabularVectorEnv(Tabular, gym.vector.VectorEnv):
         "render_fps": FRAMES_PER_SECOND,
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
+    _last_observed: Indices | None = None  # that column of the last step's outcomes, if it has one
 
     def __init__(
         self,
@@ -126,9 +125,9 @@ class TabularVectorEnv(Tabular, gym.vector.VectorEnv):
         else:
             self._restart(copies, states[copies])
         self._started = True
-        return self._observations.batch(self._states), self._info(chosen)
+        return self._observations.batch(self._observed()), self._info(chosen)
 
-    def step(self, actions: Any) -> tuple[Any, Floats, _Flags, _Flags, dict]:
+    def step(self, actions: Any) -> tuple[Any, Floats, Mask, Mask, dict]:
         """Take one action in each copy.
 
         Parameters
@@ -156,7 +155,8 @@ class TabularVectorEnv(Tabular, gym.vector.VectorEnv):
 
         uniform = self._streams.draw()
         rows = self._states * mdp.n_actions + actions
-        states, rewards, terminated = mdp._outcomes(rows, mdp._sampler.draw(rows, uniform))
+        states, columns = mdp._draw(rows, uniform)
+        rewards, terminated = columns["reward"], mdp._terminal[states]
         for copy, moves in enumerate(self._moves):
             moves.append((int(self._states[copy]), int(actions[copy]), float(rewards[copy])))
         self._states = states
@@ -166,12 +166,17 @@ class TabularVectorEnv(Tabular, gym.vector.VectorEnv):
             rewards[waiting], terminated[waiting] = 0, False
         truncated = self._elapsed >= (self.max_episode_steps or np.inf)
         self._ended = terminated | truncated
+        if "truncated" in columns:
+            cut_off = terminated & columns["truncated"]
+            terminated, truncated = terminated & ~cut_off, truncated | cut_off
+        if "last_observed" in columns:
+            self._last_observed = columns["last_observed"]
 
         final = self._restart_at_once() if self.autoreset_mode is AutoresetMode.SAME_STEP else {}
-        seen = self._observations.batch(self._states)
-        return seen, rewards, terminated, truncated, final | self._info()
+        observations = self._observations.batch(self._observed())
+        return observations, rewards, terminated, truncated, final | self._info()
 
-    def action_masks(self) -> _Flags:
+    def action_masks(self) -> Mask:
         """Which actions are feasible now, with one row per copy."""
         self._require_reset("action_masks")
         return self._actions.split_masks(self._masks.take(self._states, axis=0))
@@ -187,6 +192,12 @@ class TabularVectorEnv(Tabular, gym.vector.VectorEnv):
         )
         return tuple(s.text() if self.render_mode == "ansi" else s.frame() for s in scenes)
 
+    def _observed(self) -> Indices:
+        """The state whose observation each copy gives."""
+        if (last := self._last_observed) is None:
+            return self._states
+        return np.where(self._ended & (last >= 0), last, self._states)
+
     def _restart(self, copies: Indices, states: Indices) -> None:
         self._states[copies], self._elapsed[copies], self._ended[copies] = states, 0, False
         for copy in copies if self._moves else ():
@@ -198,7 +209,7 @@ class TabularVectorEnv(Tabular, gym.vector.VectorEnv):
         if not copies.size:
             return {}
         observations = np.full(self.num_envs, None)
-        seen = map(self._observations.one, self._states[copies].tolist())
+        seen = map(self._observations.one, self._observed()[copies].tolist())
         observations[copies] = np.fromiter(seen, object, len(copies))
         info = self._info(ended.copy())
         self._restart(copies, self._mdp._start_states(self._streams.draw(copies)))
@@ -209,7 +220,7 @@ class TabularVectorEnv(Tabular, gym.vector.VectorEnv):
             "_final_info": ended.copy(),
         }
 
-    def _info(self, chosen: _Flags | None = None) -> dict[str, Any]:
+    def _info(self, chosen: Mask | None = None) -> dict[str, Any]:
         masks = self._masks.take(self._states, axis=0).view(np.int8)
         if chosen is None:
             chosen = np.ones(self.num_envs, dtype=bool)
@@ -221,7 +232,7 @@ class TabularVectorEnv(Tabular, gym.vector.VectorEnv):
         if not self._started:
             raise gym.error.ResetNeeded(f"Call reset() before {method}().")
 
-    def _read_reset_mask(self, given: Any) -> _Flags:
+    def _read_reset_mask(self, given: Any) -> Mask:
         if given is None:
             return np.ones(self.num_envs, dtype=bool)
         mask = np.array(given)

@@ -31,7 +31,7 @@ def load(
 ) -> MDP:
     """The model in a ``.csv`` or ``.npz`` file.
 
-    A CSV file (also ``.tsv`` or ``.txt``) has one row per transition, with the columns ``state``,
+    A CSV file (also ``.tsv`` or ``.txt``) has one row per outcome, with the columns ``state``,
     ``action``, ``next_state``, ``probability``, and ``reward`` or ``cost``; optionally
     ``terminated`` and ``start``. Pairs that never appear are infeasible. Names are numbered by
     first appearance, and numbers in ascending order. The encoding, the separator, the header's
@@ -69,9 +69,11 @@ def load(
 def save(mdp: MDP, path: str | os.PathLike[str]) -> None:
     """Write ``mdp`` to ``path``, as a compact ``.npz`` or as a ``.csv`` that spreadsheets open.
 
-    Both keep every number bit for bit, the start distribution, the ends, the feasible actions
-    and the names. A name that is no string, number, None or tuple of these is saved as text, with
-    a warning. A file that is already there is replaced only once the new one is whole.
+    Both keep every number bit for bit, each outcome's own reward, the start distribution, the
+    ends, the feasible actions and the names. A warning says what a file cannot keep: a name that is
+    no string, number, None or tuple of these is saved as text, and a CSV file has no place for a
+    tabulated environment's truncations. A file that is already there is replaced only once the new
+    one is whole.
     """
     if not isinstance(mdp, MDP):
         raise TypeError(

@@ -47,8 +47,8 @@ def from_function(
     outcomes : function of ``(state, action)``
         Yields or returns ``(probability, next state, reward, terminated)`` for all that can happen.
         States are any hashable values: tuples, strings, numbers, frozen dataclasses. Outcomes of
-        probability 0 are dropped, and those with the same next state are merged at their mean
-        reward.
+        probability 0 are dropped, and those with the same next state keep their own rewards in
+        ``step``.
     actions : list, or function of the state
         The actions, which are hashable too; or the feasible ones in each state. Those of a
         function are numbered in ascending order if they are integers, and otherwise as found.

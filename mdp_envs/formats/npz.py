@@ -6,6 +6,7 @@ import tokenize
 import zipfile
 import zlib
 from collections.abc import Hashable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -14,12 +15,14 @@ import scipy.sparse as sp
 from numpy.lib import format as npy
 
 from mdp_envs.formats.literals import storable
+from mdp_envs.internal.arrays import FLOAT32_SLACK
 from mdp_envs.internal.memory import require_memory
 from mdp_envs.internal.names import Names
 from mdp_envs.internal.types import Array
 from mdp_envs.mdp import MDP
+from mdp_envs.mdp.outcomes import DEFAULTS, OutcomeTable
 
-FORMAT, VERSION = "mdp-envs", 1
+FORMAT, VERSION = "mdp-envs", 2  # version 1, which has no outcomes, is written where it will do
 _BEST_DEFLATE = 1032  # no deflated stream expands by more than this factor
 _CHUNK = 2**22
 # What zipfile and NumPy's header parser raise on damaged bytes.
@@ -35,11 +38,11 @@ class _Refusal(ValueError):
 
 def write(mdp: MDP, file: BinaryIO, notes: list[str]) -> None:
     """Write ``mdp``, and add to ``notes`` what could not be kept."""
-    P = mdp.transitions
+    P, outcomes = mdp.transitions, _outcome_arrays(mdp)
     np.savez_compressed(
         file,
         format=np.array(FORMAT),
-        version=np.array(VERSION),
+        version=np.array(VERSION if outcomes else 1),
         shape=np.array([mdp.n_states, mdp.n_actions]),
         data=P.data,
         indices=P.indices,
@@ -54,7 +57,23 @@ def write(mdp: MDP, file: BinaryIO, notes: list[str]) -> None:
         added_end=np.array(mdp._added_end),
         exits=np.zeros(0, int) if mdp._exits is None else np.flatnonzero(mdp._exits),
         order_discovered=np.array(mdp._order_discovered),
+        **outcomes,
     )
+
+
+def _outcome_arrays(mdp: MDP) -> dict[str, Any]:
+    """The arrays that version 2 adds. There are none if the tables say all."""
+    arrays = {"rewards_are_means": np.array(mdp._rewards_are_means)}
+    if (table := mdp._outcomes) is None:
+        return arrays if mdp._rewards_are_means else {}
+    columns = {
+        "law": table.per_outcome(table.laws),
+        "next_state": table.per_outcome(table.targets),
+        "weight": table.weight,
+        **table.columns,
+    }
+    arrays["law"] = table.law.reshape(mdp.r.shape)
+    return arrays | {f"outcome_{name}": column for name, column in columns.items()}
 
 
 def read(path: Path, notes: list[str], **text_options: Any) -> MDP:
@@ -131,7 +150,7 @@ class _Archive:
 
 
 def _model(archive: _Archive) -> MDP:
-    _check_format(archive)
+    version = _version(archive)
     S, A = archive.array("shape", "iu", (2,)).tolist()
     entries = archive.shape("data", "f")
     expected = {
@@ -175,10 +194,52 @@ def _model(archive: _Archive) -> MDP:
     )
     if "order_discovered" in archive:  # release 0.1 wrote neither this array nor exits
         mdp._order_discovered = bool(archive.array("order_discovered", "b", ()))
+    if version > 1:
+        outcomes = _outcomes(archive, S, A) if "law" in archive else None
+        mdp._keep_outcomes(outcomes, bool(archive.array("rewards_are_means", "b", ())))
+        _check_means(mdp)
     return mdp
 
 
-def _check_format(archive: _Archive) -> None:
+def _outcomes(archive: _Archive, S: int, A: int) -> OutcomeTable:
+    shape = (math.prod(archive.shape("outcome_weight", "f")),)
+
+    def column(name: str, dtype: type) -> Array:
+        return archive.array(f"outcome_{name}", np.dtype(dtype).kind, shape).astype(dtype)
+
+    law = archive.array("law", "i", (S, A)).ravel()
+    laws, targets, weight = column("law", int), column("next_state", int), column("weight", float)
+    types = {"reward": float} | {name: type(default) for name, default in DEFAULTS.items()}
+    columns = {name: column(name, types[name]) for name in types if f"outcome_{name}" in archive}
+    observed = columns.get("last_observed", -1)
+    valid = {
+        "law": (law >= -1) & (law < 2**31),
+        "outcome_law": (laws >= 0) & (laws < 2**31),
+        "outcome_next_state": (targets >= 0) & (targets < S),
+        "outcome_weight": (weight > 0) & (weight < np.inf),
+        "outcome_reward": np.isfinite(columns.get("reward", 0)),
+        "outcome_variance": ~np.less(columns.get("variance", 0), 0),
+        "outcome_last_observed": (observed >= -1) & (observed < S),
+    }
+    for name, holds in valid.items():
+        if not np.all(holds):
+            raise ValueError(f"{name} holds a value that is out of range")
+    return replace(OutcomeTable.of(0, laws, targets, weight, **columns), law=law.astype(np.int32))
+
+
+def _check_means(mdp: MDP) -> None:
+    """Refuse outcomes under which ``step`` would earn something else than planners expect."""
+    if (table := mdp._outcomes) is None or "reward" not in table.columns:
+        return
+    rewards = mdp.transition_rewards
+    found = table.find_entries(rewards)
+    sizes = np.maximum.reduceat(np.abs(table.columns["reward"]), table.cuts[:-1])
+    errors = np.abs(table.mean_rewards()[found] - rewards.data)
+    if ((found >= 0) & (errors > FLOAT32_SLACK * sizes[found])).any():
+        raise ValueError("reward is not the mean of outcome_reward")
+
+
+def _version(archive: _Archive) -> int:
     marked = "format" in archive and "version" in archive
     if not marked or archive.array("format", "US", ()).item() != FORMAT:
         raise _Refusal(
@@ -193,6 +254,7 @@ def _check_format(archive: _Archive) -> None:
         )
     if version < 1:
         raise ValueError(f"there is no version {version}")
+    return version
 
 
 def _packed(names: Names, notes: list[str]) -> Array:

@@ -4,7 +4,7 @@ In such a list an ending belongs to the transition, while in an `MDP` it belongs
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from mdp_envs.internal.messages import Message, warn_user
 from mdp_envs.internal.names import Names
 from mdp_envs.internal.types import Floats, Integers, Mask
 from mdp_envs.mdp import MDP
+from mdp_envs.mdp.outcomes import OutcomeTable
 
 _BYTES_PER_PAIR = 100  # the peak while an MDP is made
 
@@ -39,13 +40,16 @@ class Outcomes:
 
     @classmethod
     def of(cls, mdp: MDP) -> Self:
-        """Every stored transition of ``mdp``, in order, those of infeasible actions included."""
-        P = mdp.transitions
-        rows = np.repeat(np.arange(P.shape[0]), np.diff(P.indptr))
+        """Every outcome of ``mdp``, in order, those of infeasible actions included."""
+        rows, target, probability, columns = mdp._list_outcomes(np.arange(mdp.r.size))
         state, action = np.divmod(rows, mdp.n_actions)
-        reward = mdp.transition_rewards.data
-        target = P.indices.astype(np.int64)
-        return cls(state, action, target, P.data, reward, mdp.terminal[target], rows)
+        ends = mdp.terminal[target]
+        return cls(state, action, target, probability, columns["reward"], ends, rows)
+
+    def table(self, S: int, A: int) -> OutcomeTable:
+        """These outcomes, grouped by their transitions in a model of that size."""
+        rows = self.state * A + self.action
+        return OutcomeTable.of(S * A, rows, self.target, self.probability, reward=self.reward)
 
 
 def assemble(
@@ -85,11 +89,12 @@ def assemble(
         )
     played = ~terminal[possible.state]
     _warn_of_dropped_rewards(possible, played, place)
-    P, r = _merged(possible[played], np.where(diverted, S - 1, possible.target)[played], S, A)
+    table = replace(possible, target=np.where(diverted, S - 1, possible.target))[played].table(S, A)
+    P, rewards = table.merged(S)
     names: Any = {"state_names": states.with_end() if added else states, "action_names": actions}
     mdp = MDP(
         P,
-        r,
+        _per_pair_if_equal(rewards, A),
         initial=None if initial is None else np.append(initial, [0.0] * added),
         terminal=np.append(terminal, np.ones(added, dtype=bool)),
         exits=exits,
@@ -98,6 +103,7 @@ def assemble(
         **names,
     )
     mdp._from_outcomes = True
+    mdp._keep_outcomes(table)
     return mdp
 
 
@@ -204,27 +210,12 @@ def _reachable(sources: Integers, targets: Integers, starts: Mask) -> Mask:
     return found[:-1]
 
 
-def _merged(outcomes: Outcomes, target: Integers, S: int, A: int) -> tuple[Any, Any]:
-    """``P`` and ``r``. Outcomes with the same next state become one, at their mean reward."""
-    pair = outcomes.state * A + outcomes.action
-    order = np.argsort(pair * S + target, kind="stable")
-    pair, target = pair[order], target[order]
-    probability, reward = outcomes.probability[order], outcomes.reward[order]
-    firsts = np.flatnonzero(np.diff(pair, prepend=-1) | np.diff(target, prepend=-1))
-    if len(firsts) < len(pair):
-        total = np.add.reduceat(probability, firsts)
-        shares = probability / np.repeat(total, np.diff(firsts, append=len(pair)))
-        least, most = np.minimum.reduceat(reward, firsts), np.maximum.reduceat(reward, firsts)
-        # Clipped, so that the mean of equal rewards is exact.
-        reward = np.clip(np.add.reduceat(shares * reward, firsts), least, most)
-        pair, target, probability = pair[firsts], target[firsts], total
-    indptr = np.append(0, np.bincount(pair, minlength=S * A).cumsum())
-    P = sp.csr_array((probability, target, indptr), shape=(S * A, S))
-    r = np.zeros(S * A)
-    r[pair] = reward
-    if np.array_equal(r[pair], reward):
-        return P, r.reshape(S, A)
-    return P, sp.csr_array((reward, target, indptr), shape=P.shape)
+def _per_pair_if_equal(rewards: sp.csr_array, A: int) -> Floats | sp.csr_array:
+    """Transition rewards as ``(S, A)`` where that loses nothing, and otherwise as they are."""
+    rows = np.repeat(np.arange(rewards.shape[0]), np.diff(rewards.indptr))
+    r = np.zeros(rewards.shape[0])
+    r[rows] = rewards.data
+    return r.reshape(-1, A) if np.array_equal(r[rows], rewards.data) else rewards
 
 
 def read_outcome(outcome: Any) -> tuple[float, Any, float, bool]:

@@ -22,14 +22,16 @@ def to_toy_text(mdp: MDP) -> Table:
     """The table ``P[s][a]`` of lists of ``(probability, next state, reward, terminated)``.
 
     It has plain Python numbers, and every action in every state of ``mdp``: an infeasible action
-    has the outcomes of the state's first feasible one, just as ``step`` plays it.
+    has the outcomes of the state's first feasible one, just as ``step`` plays it. Outcomes that
+    share a next state have their own rewards. A table has no place for noise on a reward, and marks
+    a tabulated environment's truncations as terminated.
     """
     if not isinstance(mdp, MDP):
         raise TypeError(f"mdp is {a_kind(mdp)}. Give an MDP, such as from_env(env).")
     every = Outcomes.of(mdp)
     columns = every.probability, every.target, every.reward, every.terminated
     entries = list(zip(*(column.tolist() for column in columns), strict=True))
-    cuts, A = mdp.transitions.indptr.tolist(), mdp.n_actions
+    cuts, A = every.origin.searchsorted(np.arange(mdp.r.size + 1)).tolist(), mdp.n_actions
     return {
         s: {a: entries[cuts[s * A + a] : cuts[s * A + a + 1]] for a in range(A)}
         for s in range(mdp.n_states)

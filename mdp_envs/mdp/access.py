@@ -1,5 +1,6 @@
 """The parts of an `MDP` that planners read and users do not. No array is copied."""
 
+from copy import copy
 from typing import Any
 
 import scipy.sparse as sp
@@ -37,6 +38,15 @@ def sparse_transitions(mdp: MDP) -> sp.csr_array:
 def dense_transitions(mdp: MDP) -> Floats:
     """The ``(S * A, S)`` transitions as an array."""
     return mdp._dense
+
+
+def with_mean_rewards(mdp: MDP) -> MDP:
+    """The model whose ``step`` and ``successors`` have one outcome for each next state."""
+    if mdp._outcomes is None:
+        return mdp
+    merged = copy(mdp)
+    merged._outcomes, merged._rewards_are_means = None, True
+    return merged
 
 
 def order_is_discovered(mdp: MDP) -> bool:

@@ -12,10 +12,12 @@ from numpy.typing import ArrayLike
 from mdp_envs.internal.arrays import all_finite, read_indices
 from mdp_envs.internal.keywords import check_keywords, suggest_keywords
 from mdp_envs.internal.names import read_names
+from mdp_envs.internal.rows import runs
 from mdp_envs.internal.scalars import read_flag
-from mdp_envs.internal.types import Floats, Indices, Mask
+from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from mdp_envs.mdp import arguments
-from mdp_envs.mdp.replace import changed_arguments
+from mdp_envs.mdp.outcomes import OutcomeList, OutcomeTable
+from mdp_envs.mdp.replace import changed_arguments, kept_outcomes
 from mdp_envs.mdp.sampling import RowSampler
 from mdp_envs.mdp.simulator import Step, Successors, read_noise
 from mdp_envs.mdp.tables import Tables
@@ -64,6 +66,8 @@ class MDP:
     _exits: Mask | None = None
     _order_discovered = False  # the states are numbered as a search or a file met them
     _from_outcomes = False  # rewards were given per transition, even if ``_r`` alone holds them
+    _outcomes: OutcomeTable | None = None  # None if each transition is a single, plain outcome
+    _rewards_are_means = False  # of outcomes that were not kept, so no variance is known
     _default_initial = False
     _given_feasible: Mask | None = None  # before terminal states allowed every action
 
@@ -137,7 +141,7 @@ class MDP:
 
     @property
     def transition_rewards(self) -> sp.csr_array:
-        """Each transition's reward, in CSR form with the very entries of `transitions`."""
+        """Each transition's mean reward, in CSR form with the very entries of `transitions`."""
         rewards = self._transition_rewards
         if rewards is None:
             rewards = _frozen(np.repeat(self._r.ravel(), np.diff(self._sparse.indptr)))
@@ -186,7 +190,8 @@ class MDP:
 
         Transition rewards, exits and an added end state are kept too, and arrays may omit that
         state. An exit keeps its reward under a new ``P``, and an action stays infeasible until
-        ``feasible`` allows it.
+        ``feasible`` allows it. Outcomes that share a next state keep their own rewards, unless
+        ``r`` is given, and their shares of that transition.
 
         Raises
         ------
@@ -205,6 +210,7 @@ class MDP:
         mdp = MDP(**changed_arguments(self, changes))
         mdp._order_discovered = self._order_discovered
         mdp._from_outcomes = self._from_outcomes and "r" not in changes
+        mdp._keep_outcomes(*kept_outcomes(self, mdp, "r" in changes))
         return mdp
 
     def draw_states(self, n: int, rng: np.random.Generator) -> Indices:
@@ -214,23 +220,33 @@ class MDP:
     def step(self, states: ArrayLike, actions: ArrayLike, noise: ArrayLike) -> Step:
         """Take one action in each of n states, given a uniform number in [0, 1) for each.
 
-        Returns ``(n,)`` next states, rewards, and whether each next state is terminal.
+        Returns ``(n,)`` next states, rewards, and whether each next state is terminal. Where
+        outcomes share a next state, the reward is that of the one that is drawn.
         """
         rows = self._rows(states, actions)
-        return self._outcomes(rows, self._sampler.draw(rows, read_noise(noise, len(rows))))
+        targets, columns = self._draw(rows, read_noise(noise, len(rows)))
+        return targets, columns["reward"], self._terminal[targets]
 
     def successors(self, states: ArrayLike, actions: ArrayLike) -> Successors:
         """All that can follow one action in each of n states.
 
         Returns ``(n, K)`` probabilities, next states, rewards, and whether each next state is
-        terminal. A row with fewer than K outcomes repeats its last, with probability 0.
+        terminal. A next state is listed for each distinct outcome that leads to it. A row with
+        fewer than K outcomes repeats its last, with probability 0.
         """
-        rows = self._rows(states, actions)[:, None]
-        first, end = self._sparse.indptr[rows], self._sparse.indptr[rows + 1]
-        padded = first + np.arange((end - first).max(initial=1))
-        entries = np.minimum(padded, end - 1)
-        probabilities = np.where(padded < end, self._sparse.data[entries], 0.0)
-        return probabilities, *self._outcomes(np.broadcast_to(rows, entries.shape), entries)
+        rows = self._rows(states, actions)
+        if self._outcomes is None:
+            P = self._sparse
+            entries, real = _padded(P.indptr[rows], P.indptr[rows + 1])
+            probabilities = P.data[entries]
+            targets, rewards = self._at(np.broadcast_to(rows[:, None], entries.shape), entries)
+        else:
+            listed = self._list_outcomes(rows, distinct=True)
+            cuts = listed.pair.searchsorted(np.arange(len(rows) + 1))
+            entries, real = _padded(cuts[:-1], cuts[1:])
+            probabilities = listed.probability[entries]
+            targets, rewards = listed.target[entries], listed.columns["reward"][entries]
+        return np.where(real, probabilities, 0.0), targets, rewards, self._terminal[targets]
 
     def feasible_actions(self, states: ArrayLike) -> Mask:
         """``(n, A)``: the rows of ``feasible`` for n states."""
@@ -278,11 +294,50 @@ class MDP:
         states, totals = self._starts
         return states[totals[:-1].searchsorted(uniform, side="right")]
 
-    def _outcomes(self, rows: Indices, entries: Indices) -> Step:
-        targets = self._sparse.indices[entries].astype(np.intp)
+    def _at(self, rows: Indices, entries: Indices) -> tuple[Indices, Floats]:
+        """The next states and the mean rewards of some stored transitions, given their rows."""
         own = self._transition_rewards
         rewards = self._r.take(rows) if own is None else own[entries]
-        return targets, rewards, self._terminal[targets]
+        return self._sparse.indices[entries].astype(np.intp), rewards
+
+    def _draw(self, rows: Indices, uniform: Floats) -> tuple[Indices, dict[str, Array]]:
+        """The next state and the columns of one outcome of each row.
+
+        The number picks a transition, and its place in that transition's interval picks the
+        outcome. So the next states of a seed do not depend on whether outcomes are kept.
+        """
+        entries = self._sampler.draw(rows, uniform)
+        targets, rewards = self._at(rows, entries)
+        if self._outcomes is None:
+            return targets, {"reward": rewards}
+        within = (uniform - self._sampler.passed(rows, entries)) / self._sparse.data[entries]
+        drawn = self._outcomes.draw(rows, targets, np.minimum(within, 1))
+        return targets, self._outcomes.columns_at(drawn, rewards)
+
+    def _list_outcomes(self, rows: Indices, distinct: bool = False) -> OutcomeList:
+        """Every outcome of ``rows``. Equal ones are repeated as given, unless ``distinct``."""
+        P = self._sparse
+        lengths = P.indptr[rows + 1] - P.indptr[rows]
+        pairs, entries = np.repeat(np.arange(len(rows)), lengths), runs(P.indptr[rows], lengths)
+        targets, rewards = self._at(rows[pairs], entries)
+        listed = OutcomeList(pairs, targets, P.data[entries], {"reward": rewards})
+        if self._outcomes is not None:
+            listed = (self._outcomes.distinct if distinct else self._outcomes).split(rows, listed)
+        if self._rewards_are_means:
+            listed.columns["variance"] = np.where(
+                self._terminal[rows // self.n_actions], 0.0, np.nan
+            )[listed.pair]
+        return listed
+
+    def _keep_outcomes(self, outcomes: OutcomeTable | None, means: bool = False) -> None:
+        """Give a new model the outcomes that its tables were merged from.
+
+        ``means`` says that its rewards are means of outcomes that are not among these.
+        """
+        if outcomes is not None and (needed := outcomes.needed_by(self._terminal, self._feasible)):
+            self._outcomes = needed
+        if means:
+            self._rewards_are_means = True
 
     @cached_property
     def _starts(self) -> tuple[Indices, Floats]:
@@ -312,7 +367,13 @@ class MDP:
         return RowSampler(self._sparse)
 
 
-def _defaults(S: int, A: int) -> tuple[Any, Any, Any]:
+def _padded(firsts: Array, ends: Array) -> tuple[Indices, Mask]:
+    """``(n, K)`` positions of n runs, in which a short run repeats its last; and which are new."""
+    padded = firsts[:, None] + np.arange((ends - firsts).max(initial=1))
+    return np.minimum(padded, ends[:, None] - 1), padded < ends[:, None]
+
+
+def _defaults(S: int, A: int) -> tuple[Floats, Mask, Mask]:
     """``initial``, ``terminal`` and ``feasible``, where none of them is given."""
     arrays = np.full(S, 1 / S), np.zeros(S, dtype=bool), np.ones((S, A), dtype=bool)
     return _frozen(arrays[0]), _frozen(arrays[1]), _frozen(arrays[2])

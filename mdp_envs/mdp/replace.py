@@ -9,13 +9,14 @@ import scipy.sparse as sp
 from mdp_envs.internal.names import Names
 from mdp_envs.internal.types import Array, Mask
 from mdp_envs.mdp import arguments
+from mdp_envs.mdp.outcomes import OutcomeTable
 
 
 def changed_arguments(mdp: Any, changes: dict[str, Any]) -> dict[str, Any]:
     """The arguments that make ``mdp`` again with ``changes``, which may omit an added end."""
     n, A = mdp._n_observed, mdp.n_actions
     states = _state_names(mdp, changes)
-    had_exits = np.zeros(n, dtype=bool) if mdp._exits is None else mdp._exits[:n]
+    had_exits = _exits(mdp, n)
 
     def marked(argument: str, before: Mask) -> Mask:
         given = changes.get(argument, before)
@@ -63,6 +64,28 @@ def changed_arguments(mdp: Any, changes: dict[str, Any]) -> dict[str, Any]:
         "feasible": _rows(feasible, S, True),
         "state_names": states,
     }  # fmt: skip
+
+
+def kept_outcomes(old: Any, new: Any, new_rewards: bool) -> tuple[OutcomeTable | None, bool]:
+    """The outcomes of ``old`` that hold for ``new``, and whether its rewards are only means."""
+    outcomes, means = old._outcomes, old._rewards_are_means and not new_rewards
+    if outcomes is None:
+        return None, means
+    n, A = old._n_observed, old.n_actions
+    # The row of an infeasible action is a copy, and a new exit pays its expected reward.
+    new_exits = _exits(new, n) & ~_exits(old, n)
+    kept = np.flatnonzero(old.feasible[:n] & ~new_exits[:, None])
+    rows = np.full(new.n_states * A, -1)
+    rows[kept] = kept
+    if new_rewards:
+        return outcomes.without_rewards().of_rows(rows), False
+    averaged = np.isin(outcomes.law[: n * A][new_exits.repeat(A)], outcomes.laws)
+    return outcomes.of_rows(rows), means or bool(averaged.any())
+
+
+def _exits(mdp: Any, n: int) -> Mask:
+    """Which of the first ``n`` states are exits."""
+    return np.zeros(n, dtype=bool) if mdp._exits is None else mdp._exits[:n]
 
 
 def _rows(array: Array, size: int, fill: bool = False) -> Array:

@@ -32,6 +32,10 @@ class RowSampler:
         low = self.indptr[rows].astype(np.intp)
         last = self.indptr[rows + 1] - 1
         for power in reversed(range(self._halvings)):
-            passed = self.thresholds[np.minimum(low + ((1 << power) - 1), last)] <= uniform
-            low += passed * (1 << power)
+            beyond = self.thresholds[np.minimum(low + ((1 << power) - 1), last)] <= uniform
+            low += beyond * (1 << power)
         return low
+
+    def passed(self, rows: Indices, entries: Indices) -> Floats:
+        """The total probability of the entries that come before each of these in its row."""
+        return np.where(entries > self.indptr[rows], self.thresholds[entries - 1], 0.0)

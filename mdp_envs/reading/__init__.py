@@ -28,8 +28,8 @@ def from_env(env: Any, *, initial: Any = None, normalize: bool = False) -> MDP:
     A toy-text table's states and actions keep their numbers, unless a wrapper shows others. A
     state that episodes enter only with ``terminated`` becomes terminal. Where they also play on
     from such a state, one end state is added, last: results include it, and policies may omit it.
-    Outcomes of an action that share a next state are merged at their mean reward, which changes no
-    expected value. An action with no outcomes is infeasible.
+    Outcomes of an action that share a next state keep their own rewards in ``step``, and have
+    their mean in ``transition_rewards``. An action with no outcomes is infeasible.
 
     Parameters
     ----------

@@ -13,8 +13,7 @@ from mdp_envs.formats.toy_text import SAY_WHERE, from_table
 from mdp_envs.internal.types import Env
 from mdp_envs.internal.wrappers import follows_table, overrides
 from mdp_envs.mdp import MDP
-from mdp_envs.reading.transforms import new_rewards, with_rewards, with_variant_rewards
-from mdp_envs.tabulation.tabulated import TabulatedEnv
+from mdp_envs.reading.transforms import new_rewards, with_rewards
 
 _ACTION_NAMES = {
     "FrozenLakeEnv": ("left", "down", "right", "up"),
@@ -74,11 +73,7 @@ def own_model(
     """The model of the unwrapped ``env``, with ``reward`` applied to each outcome's own reward."""
     mdp = getattr(env, "mdp", None)
     if isinstance(mdp, MDP):
-        if reward is None:
-            return mdp
-        if isinstance(env, TabulatedEnv):
-            return with_variant_rewards(mdp, env._variants, reward)
-        return with_rewards(mdp, reward)
+        return mdp if reward is None else with_rewards(mdp, reward)
     for attribute in ("initial_state_distrib", "isd"):  # the second is its name in older courses
         initial = getattr(env, attribute, None) if initial is None else initial
     rewards = reward and partial(new_rewards, function=reward)
@@ -112,7 +107,8 @@ def state_attribute(env: Any) -> str | None:
 
 def ends_when_truncated(env: Any) -> bool:
     """Whether some ends in the model of the unwrapped ``env`` are truncations in its ``step``."""
-    return isinstance(env, TabulatedEnv) and bool(env._variants.truncated.any())
+    outcomes = env.mdp._outcomes if isinstance(env, Tabular) else None
+    return outcomes is not None and "truncated" in outcomes.columns
 
 
 def has_known_code(env: Any) -> bool:

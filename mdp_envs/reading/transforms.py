@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from mdp_envs.internal.types import Floats, Indices, Mask
 from mdp_envs.internal.wrappers import Effect, is_vectorised, space_of
 from mdp_envs.mdp import MDP
 from mdp_envs.mdp.access import n_observed, states_of
+from mdp_envs.mdp.outcomes import OutcomeTable
 from mdp_envs.observations import (
     IndexObservations,
     ListedObservations,
@@ -90,26 +91,21 @@ def new_rewards(rewards: Floats, function: Function) -> Floats:
 
 
 def with_rewards(mdp: MDP, function: Function) -> MDP:
-    """``mdp`` with ``function`` applied to each transition's own reward."""
-    if mdp._transition_rewards is None:
+    """``mdp`` with ``function`` applied to each outcome's own reward."""
+    outcomes = mdp._outcomes and mdp._outcomes.with_rewards(partial(new_rewards, function=function))
+    paying = outcomes if outcomes and "reward" in outcomes.columns else None
+    if mdp._transition_rewards is None and paying is None:
         r = mdp.r.copy()
         r[~mdp.terminal] = new_rewards(r[~mdp.terminal], function)
-        return _rebuilt(mdp, r=r)
+        return _rebuilt(mdp, outcomes, r=r)
     table = mdp.transition_rewards.copy()
-    played = np.repeat(~mdp.terminal, mdp.n_actions).repeat(np.diff(table.indptr))
-    table.data[played] = new_rewards(table.data[played], function)
-    return _rebuilt(mdp, r=table)
-
-
-def with_variant_rewards(mdp: MDP, variants: Any, function: Function) -> MDP:
-    """As `with_rewards`, for a tabulated environment, which plays outcomes that ``mdp`` merges."""
-    table, counts = mdp.transition_rewards.copy(), np.diff(variants.starts)
-    firsts = variants.starts[:-1][counts > 0]
-    shares = np.diff(variants.thresholds, prepend=0)
-    shares[firsts] = variants.thresholds[firsts]
-    weighted = np.add.reduceat(shares * new_rewards(variants.rewards, function), firsts)
-    table.data[counts > 0] = weighted / np.add.reduceat(shares, firsts)
-    return _rebuilt(mdp, r=table)
+    single = np.repeat(~mdp.terminal, mdp.n_actions).repeat(np.diff(table.indptr))
+    if paying is not None:
+        found = paying.find_entries(table)
+        table.data[found >= 0] = paying.mean_rewards()[found[found >= 0]]
+        single &= found < 0
+    table.data[single] = new_rewards(table.data[single], function)
+    return _rebuilt(mdp, outcomes, r=table)
 
 
 def with_actions(mdp: MDP, old: Actions, new: Actions, function: Function) -> tuple[MDP, Actions]:
@@ -132,7 +128,8 @@ def with_actions(mdp: MDP, old: Actions, new: Actions, function: Function) -> tu
     names = actions.names if distinct else None
     P, r = mdp.transitions[rows], _rewards_in(mdp, rows)
     r = r if sp.issparse(r) else r.reshape(feasible.shape)
-    return _rebuilt(mdp, P=P, r=r, feasible=feasible, action_names=names), actions
+    outcomes = mdp._outcomes and mdp._outcomes.of_rows(rows)
+    return _rebuilt(mdp, outcomes, P=P, r=r, feasible=feasible, action_names=names), actions
 
 
 def numbered_by_observation(mdp: MDP, seen: Observations) -> Indices | None:
@@ -173,6 +170,7 @@ def renumbered(mdp: MDP, seen: Observations, indices: Indices) -> tuple[MDP, Obs
     names = Names("state", size, words)
     model = _rebuilt(
         mdp,
+        mdp._outcomes and mdp._outcomes.of_rows(rows).renumbered(indices),
         P=moved(mdp.transitions[rows]),
         r=moved(_rewards_in(mdp, rows)),
         initial=mdp.initial[old] * used,
@@ -200,7 +198,7 @@ def _rewards_in(mdp: MDP, rows: Indices) -> Any:
     return mdp.r.ravel()[rows] if mdp._transition_rewards is None else mdp.transition_rewards[rows]
 
 
-def _rebuilt(mdp: MDP, **changes: Any) -> MDP:
+def _rebuilt(mdp: MDP, outcomes: OutcomeTable | None, **changes: Any) -> MDP:
     """Unlike ``mdp.replace``, this may change the numbers of states and actions."""
     kept: dict[str, Any] = {
         "P": mdp._stored if "P" in changes or sp.issparse(mdp._stored) else mdp.P,
@@ -212,4 +210,5 @@ def _rebuilt(mdp: MDP, **changes: Any) -> MDP:
     }
     new = MDP(**kept | changes)
     new._order_discovered = mdp._order_discovered and "state_names" not in changes
+    new._keep_outcomes(outcomes, mdp._rewards_are_means)
     return new

@@ -6,21 +6,19 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-import scipy.sparse as sp
 
 from mdp_envs.env import TabularEnv
 from mdp_envs.execution.state.fields import Role
 from mdp_envs.internal.names import Names
-from mdp_envs.internal.rows import distinct_rows, runs
-from mdp_envs.internal.types import Integers, Mask, Space
+from mdp_envs.internal.rows import distinct_rows
+from mdp_envs.internal.types import Floats, Integers, Mask, Space
 from mdp_envs.mdp import MDP
 from mdp_envs.mdp.access import mark_order_discovered
+from mdp_envs.mdp.outcomes import OutcomeTable
 from mdp_envs.observations import IndexObservations, ListedObservations, Observations
 from mdp_envs.tabulation.chain import CONTINUES, TRUNCATED
-from mdp_envs.tabulation.laws import Laws
 from mdp_envs.tabulation.search import Search
 from mdp_envs.tabulation.table import Table
-from mdp_envs.tabulation.tabulated import TabulatedEnv, Variants
 from mdp_envs.tabulation.variables import Variables
 
 _LARGEST_INDEX = 2**20  # a larger Discrete space, of which few values occur, is not made whole
@@ -50,7 +48,7 @@ def environment_of(table: Table, search: Search, render_mode: str | None) -> Tab
         n, first = int(space.n), int(space.start)  # type: ignore[attr-defined]
         place, played_on = indices[table.shown], np.isin(last, table.shown)
         of_last[last] = np.where(played_on, n, indices[last])
-        S = n + bool(played_on.any())
+        S = n + 1 if played_on.any() else n
         kinds = np.concatenate([np.arange(n), indices[last[played_on][:1]]])
     terminal = np.ones(S, bool)
     terminal[place] = False
@@ -61,23 +59,24 @@ def environment_of(table: Table, search: Search, render_mode: str | None) -> Tab
         observations = ListedObservations(space, (first + kinds).tolist(), terminal)
     else:
         observations = listed._taken(kinds, terminal)
-    names: Any  # `MDP` takes a `Names` as it is
     if indices is None:
         names = Names("state", S, _names(listed, kinds, terminal))
     else:
         names = Names("state", n, None).with_end() if n < S else Names("state", n, None)
 
     A = len(search.program.actions)
-    law = np.full((S, A), len(laws.cuts) - 1)
+    law = np.full((S, A), len(laws.cuts) - 1)  # one more law, which is empty
     law[place] = np.where(table.law < 0, len(laws.cuts) - 1, table.law)
-    keys = laws.owners * S + np.where(ends, of_last[laws.seen], place[laws.target])
-    order = np.argsort(keys, kind="stable")
-    keys, laws = keys[order], Laws(laws.cuts, *(column[order] for column in laws[1:]))
-    P, rewards = _merged(law, keys, laws, S)
+    targets = np.where(ends, of_last[laws.seen], place[laws.target])
+    columns = {"reward": laws.reward}
+    if (truncated := laws.ending == TRUNCATED).any():
+        columns["truncated"] = truncated
+    if indices is not None and played_on.sum() > 1:  # the added end can show only one of these
+        columns["last_observed"] = np.where(targets == n, indices[laws.seen], -1)
+    outcomes = OutcomeTable.of(len(laws.cuts), laws.owners, targets, laws.probability, **columns)
     initial = np.zeros(S)
     initial[place] = table.starts[0]
-    feasible = (np.diff(P.indptr) > 0).reshape(S, A)
-    mdp = MDP(P, rewards, initial=initial, terminal=terminal, feasible=feasible, state_names=names)
+    mdp = _model(outcomes, law, search.program.means, initial, terminal, names)
     if indices is None:
         mark_order_discovered(mdp)
 
@@ -89,10 +88,7 @@ def environment_of(table: Table, search: Search, render_mode: str | None) -> Tab
         shown_masks = [np.ravel(found[number]) for number in range(len(found))]
         masks[place] = search.program.actions.joint_masks(shown_masks)[table.mask]
         keywords["masks"] = masks
-    variants = _variants(mdp, law, keys, laws, [*last, table.shown[0]], search)
-    env = (
-        TabularEnv(mdp, **keywords) if variants is None else TabulatedEnv(mdp, variants, **keywords)
-    )
+    env = TabularEnv(mdp, **keywords)
     fields = search.program.fields.known.items()
     # Copies of an environment that differ only in these attributes pose the same problem.
     env._records = frozenset(  # type: ignore[attr-defined]
@@ -152,44 +148,28 @@ def _width(space: Space) -> int:
     return int(np.prod(space.shape or ())) if space.shape is not None else 1
 
 
-def _merged(law: Integers, keys: Integers, laws: Laws, S: int) -> tuple[Any, Any]:
-    """``P`` and the transition rewards. Outcomes with one next state merge at their mean reward."""
-    first = np.flatnonzero(np.diff(keys, prepend=-1))
-    mass = np.add.reduceat(laws.probability, first)
-    shares = laws.probability / np.repeat(mass, np.diff(first, append=len(keys)))
-    least, most = (each.reduceat(laws.reward, first) for each in (np.minimum, np.maximum))
-    mean = np.clip(np.add.reduceat(shares * laws.reward, first), least, most)
-    layout: Any = keys[first] % S, np.searchsorted(keys[first], np.arange(len(laws.cuts) + 1) * S)
-    layout = tuple(part.astype(np.int32) for part in layout)
-    masses, means = (sp.csr_array((x, *layout), (len(laws.cuts), S)) for x in (mass, mean))
+def _model(
+    outcomes: OutcomeTable,
+    law: Integers,
+    means: bool,
+    initial: Floats,
+    terminal: Mask,
+    names: Names,
+) -> MDP:
+    """The model in which the state s and the action a have the row ``law[s, a]`` of ``outcomes``.
+
+    ``means`` says that the search has merged outcomes that differ only in their rewards.
+    """
+    masses, rewards = outcomes.merged(len(law))
     P = masses[law.ravel()]
-    return P, means[law.ravel()] if P.nnz <= _MOST_REWARDS else (masses * means).sum(axis=1)[law]
-
-
-def _variants(
-    mdp: MDP, law: Integers, keys: Integers, laws: Laws, last: list[int], search: Search
-) -> Variants | None:
-    """The outcomes behind each transition of ``mdp``, or None if the model itself has their law."""
-    P, (S, A) = mdp.transitions, mdp.r.shape
-    repeats = (np.diff(keys) == 0) & (P.nnz <= _MOST_REWARDS)
-    differs = (np.diff(laws.reward) != 0) | (np.diff(laws.seen) != 0)
-    truncated = laws.ending == TRUNCATED
-    ends_apart = len(np.unique(laws.seen[keys % S == S - 1])) > 1
-    if not ((repeats & differs).any() or truncated.any() or ends_apart):
-        return None
-    played = np.where(mdp.feasible, np.arange(A), mdp.feasible.argmax(axis=1)[:, None])
-    played_laws = np.take_along_axis(law, played, 1).ravel()
-    wanted = np.repeat(played_laws, np.diff(P.indptr)) * S + P.indices
-    first = np.flatnonzero(np.diff(keys, prepend=-1))
-    # A row has the next states of its law, so one search finds the first of them all.
-    rows = np.repeat(keys[first].searchsorted(played_laws * S) - P.indptr[:-1], np.diff(P.indptr))
-    places = np.minimum(rows + np.arange(P.nnz), len(first) - 1)
-    begins, found = first[places], keys[first[places]] == wanted
-    lengths = np.diff(first, append=len(keys))[places] * found
-    starts, chosen = np.append(0, lengths.cumsum()), runs(begins, lengths)
-    totals = (laws.probability[chosen] / np.repeat(P.data, lengths)).cumsum()
-    thresholds = totals - np.repeat(np.append(0, totals)[starts[:-1]], lengths)
-    observed = search.program.observed
-    shown = ListedObservations(observed.space, (observed[k] for k in last))
-    seen = np.searchsorted(last[:-1], laws.seen[chosen])
-    return Variants(starts, thresholds, laws.reward[chosen], truncated[chosen], seen, shown)
+    if P.nnz <= _MOST_REWARDS:
+        r = rewards[law.ravel()]
+    else:
+        r = (masses * rewards).sum(axis=1)[law]
+        outcomes, means = outcomes.without_rewards(), True
+    del masses, rewards
+    feasible = (np.diff(P.indptr) > 0).reshape(law.shape)
+    keywords: dict[str, Any] = {"terminal": terminal, "feasible": feasible, "state_names": names}
+    mdp = MDP(P, r, initial=initial, **keywords)
+    mdp._keep_outcomes(outcomes.of_rows(law.ravel()), means)
+    return mdp

@@ -10,7 +10,7 @@ from mdp_envs.internal.arrays import read_indices
 from mdp_envs.internal.pickles import formerly
 from mdp_envs.internal.scalars import a_kind
 from mdp_envs.internal.types import Array, Floats, Indices, Mask
-from mdp_envs.mdp.access import n_observed, sparse_transitions, states_of
+from mdp_envs.mdp.access import n_observed, sparse_transitions, states_of, with_mean_rewards
 from mdp_envs.mdp.simulator import Step, Successors
 from mdp_envs.observations import OneHotObservations
 from planners.approximate.simulator import (
@@ -67,10 +67,10 @@ class TableSimulator(CheckedSimulator):
         super().__setstate__(state)
 
     def step(self, states: States, actions: Indices, noise: Floats) -> Step:
-        return self.mdp.step(states, actions, noise)
+        return self._merged.step(states, actions, noise)
 
     def successors(self, states: States, actions: Indices) -> Successors:
-        return self.mdp.successors(states, actions)
+        return self._merged.successors(states, actions)
 
     def feasible(self, states: States) -> Mask:
         return self.mdp.feasible_actions(states)
@@ -124,6 +124,11 @@ class TableSimulator(CheckedSimulator):
         if not self.problem.observations.are_indices:
             return f"This environment's observations are from {self.problem.observations.space}."
         return "With a table, a state is its index; mdp.coordinates(indices) gives its numbers."
+
+    @cached_property
+    def _merged(self) -> MDP:
+        """Only expected values are estimated, and a transition's mean reward adds less noise."""
+        return with_mean_rewards(self.mdp)
 
     @property
     def _takes_indices(self) -> bool:

@@ -18,11 +18,19 @@ from mdp_envs.mdp import MDP
 
 _BATCH = 2**14
 _TRUTHS, _MARKS = np.array(["false", "true"], object), np.array(["", "true"], object)
+_UNWRITTEN = {
+    "variance": "the variance of the noise on rewards",
+    "truncated": "which ends of episodes are truncations",
+    "last_observed": "the observations with which episodes end",
+}
 
 
 def write(mdp: MDP, file: BinaryIO, notes: list[str]) -> None:
     """Write ``mdp``, and add to ``notes`` what could not be kept."""
-    rows = _rows(mdp)
+    every = Outcomes.of(mdp)
+    if lost := _lost(mdp, every):
+        notes.append(f"A CSV file does not keep {', nor '.join(lost)}. An .npz file does.")
+    rows = _rows(mdp, every)
     state_names, action_names = storable(mdp._states, notes), storable(mdp._actions, notes)
     states, actions = _cells(mdp._states, state_names), _cells(mdp._actions, action_names)
     opens = np.diff(rows.state, prepend=-1) > 0  # the first row of each state
@@ -35,7 +43,7 @@ def write(mdp: MDP, file: BinaryIO, notes: list[str]) -> None:
         "reward": (rows.reward + 0.0, None),  # turns -0.0 into 0.0
     }
     if mdp.terminal.any():
-        columns["terminated"] = _TRUTHS[rows.terminated * 1], None
+        columns["terminated"] = _TRUTHS.take(rows.terminated), None
     columns["start"] = mdp.initial[rows.state], opens & (mdp.initial[rows.state] > 0)
     if _needs_numbers(state_names, np.column_stack([rows.state, rows.target]).ravel()):
         columns["state_number"] = rows.state, opens
@@ -43,11 +51,11 @@ def write(mdp: MDP, file: BinaryIO, notes: list[str]) -> None:
         columns["action_number"] = rows.action, None
     first_row = np.arange(len(opens)) == 0
     if mdp._exits is not None:
-        columns["exit_state"] = _MARKS[(opens & mdp._exits[rows.state]) * 1], None
+        columns["exit_state"] = _MARKS.take(opens & mdp._exits[rows.state]), None
     if mdp._added_end:
-        columns["added_end"] = _MARKS[(opens & (rows.state == mdp.n_states - 1)) * 1], None
+        columns["added_end"] = _MARKS.take(opens & (rows.state == mdp.n_states - 1)), None
     if mdp._order_discovered:
-        columns["order_discovered"] = _MARKS[first_row * 1], None
+        columns["order_discovered"] = _MARKS.take(first_row), None
     columns["format_version"] = np.full(len(opens), VERSION), first_row
 
     if not all(map(str.isascii, (*states, *actions))):
@@ -59,9 +67,22 @@ def write(mdp: MDP, file: BinaryIO, notes: list[str]) -> None:
         file.write(("\n".join(map(",".join, zip(*texts, strict=True))) + "\n").encode())
 
 
-def _rows(mdp: MDP) -> Outcomes:
-    """The feasible transitions, with one row per terminal state and per unused action."""
-    every = Outcomes.of(mdp)
+def _lost(mdp: MDP, every: Outcomes) -> list[str]:
+    """What the model knows of its outcomes, and their rows cannot say."""
+    lost = ["that the rewards are means of several outcomes"] if mdp._rewards_are_means else []
+    if mdp._outcomes is None:
+        return lost
+    lost += [_UNWRITTEN[name] for name in mdp._outcomes.columns if name != "reward"]
+    # A reader adds the rows up again, which rounds otherwise if P was rescaled or replaced.
+    P, rewards = every.table(*mdp.r.shape).merged(mdp.n_states)
+    same_P = np.array_equal(P.data, mdp.transitions.data)
+    if not (same_P and np.array_equal(rewards.data, mdp.transition_rewards.data)):
+        lost.append("the last digit of P and r where outcomes share a next state")
+    return lost
+
+
+def _rows(mdp: MDP, every: Outcomes) -> Outcomes:
+    """The outcomes of feasible actions, with one row per terminal state and per unused action."""
     ended = mdp.terminal[every.state]
     rows = every[mdp.feasible[every.state, every.action] & ~(ended & (every.action > 0))]
     unused = np.setdiff1d(np.arange(mdp.n_actions), rows.action)

@@ -101,7 +101,7 @@ class Tabular:
         return self._mdp.feasible
 
 
-def read_options(options: Any, known: tuple[str, ...]) -> dict[str, Any]:
+def read_options(options: object, known: tuple[str, ...]) -> dict[str, Any]:
     """The options of ``reset``. A misspelt one would otherwise be ignored in silence."""
     if options is None:
         return {}

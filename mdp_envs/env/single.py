@@ -212,8 +212,10 @@ class TabularEnv(Tabular, gym.Env[Any, Any]):
 
     @cached_property
     def _outcome_tables(self) -> tuple[Any, ...]:
+        """What `_outcome` reads."""
         P, outcomes = self._mdp._sparse, self._mdp._outcomes
-        assert outcomes is not None
+        if outcomes is None:  # tabulation fills every cache beforehand
+            return ()
         own = outcomes.law, outcomes.keys, outcomes.cuts, outcomes.sampler.thresholds
         columns = {name: _view(column) for name, column in outcomes.columns.items()}
         return *map(_view, (P.data, P.indices, *own)), columns

@@ -232,7 +232,7 @@ class TabularVectorEnv(Tabular, gym.vector.VectorEnv):
         if not self._started:
             raise gym.error.ResetNeeded(f"Call reset() before {method}().")
 
-    def _read_reset_mask(self, given: Any) -> Mask:
+    def _read_reset_mask(self, given: ArrayLike | None) -> Mask:
         if given is None:
             return np.ones(self.num_envs, dtype=bool)
         mask = np.array(given)
@@ -245,7 +245,7 @@ class TabularVectorEnv(Tabular, gym.vector.VectorEnv):
             raise gym.error.ResetNeeded("The first reset() must start every copy: give no mask.")
         return mask
 
-    def _read_states(self, given: Any) -> Indices | None:
+    def _read_states(self, given: object) -> Indices | None:
         argument = "options['state']"
         if given is None:
             return None
@@ -254,7 +254,7 @@ class TabularVectorEnv(Tabular, gym.vector.VectorEnv):
         return np.full(self.num_envs, self._mdp._states.position(given, argument))
 
 
-def _read_autoreset_mode(mode: Any) -> AutoresetMode:
+def _read_autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
     try:
         return AutoresetMode(mode)
     except ValueError:

@@ -163,7 +163,11 @@ def _by_state(given: Any, argument: str) -> tuple[Any, tuple[int, ...]]:
         ours = len(shape) == 3 and shape[0] == shape[2] > 0
         raise ValueError(
             f"{argument} has shape {shape}, but must have shape (actions, states, states)."
-            + " It looks like (states, actions, states), the layout of mdp_envs.MDP." * ours
+            + (
+                " It looks like (states, actions, states), the layout of mdp_envs.MDP."
+                if ours
+                else ""
+            )
         )
     if not sparse:
         return np.swapaxes(blocks, 0, 1), shape
@@ -186,7 +190,11 @@ def _reward_table(r: Any, S: int, A: int) -> Any:
     if table.shape not in ((S, A), (S,)):
         raise ValueError(
             f"r has shape {table.shape}, but must have shape {(S, A)}, {(S,)} or {(A, S, S)}."
-            + " It looks like (actions, states): pass np.transpose(r)." * (table.shape == (A, S))
+            + (
+                " It looks like (actions, states): pass np.transpose(r)."
+                if table.shape == (A, S)
+                else ""
+            )
         )
     return table
 

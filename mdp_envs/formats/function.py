@@ -277,11 +277,11 @@ class _Fault(Exception):
     """An invalid outcome, as distinct from an error that the user's function raised."""
 
 
-def _is_function(actions: Any) -> bool:
+def _is_function(actions: object) -> bool:
     return callable(actions) and not isinstance(actions, Iterable)  # an Enum is both
 
 
-def _hashable(value: Any, what: str) -> Hashable:
+def _hashable(value: object, what: str) -> Hashable:
     try:
         hash(value)
     except TypeError:
@@ -289,7 +289,7 @@ def _hashable(value: Any, what: str) -> Hashable:
     return value
 
 
-def _unhashable(value: Any, what: str) -> str:
+def _unhashable(value: object, what: str) -> str:
     return (
         f"{what} {_short(value)} cannot be hashed. "
         "Use a string, a number, a tuple or a dataclass with frozen=True."
@@ -307,7 +307,7 @@ def _call(state: Hashable, action: Hashable) -> str:
     return f"outcomes({_short(state)}, {_short(action)})"
 
 
-def _short(value: Any) -> str:
+def _short(value: object) -> str:
     if isinstance(value, int) and value.bit_length() > 400:
         return f"<an integer of {value.bit_length():,} bits>"  # Python refuses to print these
     text = repr(value)

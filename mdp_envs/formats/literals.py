@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Hashable, Sequence
 from math import isfinite
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
@@ -36,7 +35,7 @@ def storable(names: Names, notes: list[str]) -> Sequence[Hashable] | None:
     return plain
 
 
-def _plain(name: Any) -> Hashable:
+def _plain(name: object) -> Hashable:
     if name is None or type(name) in (str, int, bool):
         return name
     if isinstance(name, np.bool_):

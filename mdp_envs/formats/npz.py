@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Hashable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 import scipy.sparse as sp
@@ -76,7 +76,7 @@ def _outcome_arrays(mdp: MDP) -> dict[str, Any]:
     return arrays | {f"outcome_{name}": column for name, column in columns.items()}
 
 
-def read(path: Path, notes: list[str], **text_options: Any) -> MDP:
+def read(path: Path, notes: list[str], **text_options: object) -> MDP:
     """The model in the file, which passes the same checks as any other."""
     with path.open("rb") as file:
         if file.read(2) != b"PK":
@@ -126,7 +126,7 @@ class _Archive:
         except ValueError as error:
             raise _Refusal(error) from None
 
-    def _open(self, name: str) -> Any:
+    def _open(self, name: str) -> IO[bytes]:
         if name not in self:
             raise ValueError(f"the array {name} is missing")
         info = self._archive.getinfo(f"{name}.npy")
@@ -136,7 +136,9 @@ class _Archive:
             raise ValueError(f"{name} claims {info.file_size:,} bytes, more than the file can hold")
         return self._archive.open(info)
 
-    def _header(self, name: str, member: Any, kinds: str) -> tuple[tuple[int, ...], bool, Any]:
+    def _header(
+        self, name: str, member: IO[bytes], kinds: str
+    ) -> tuple[tuple[int, ...], bool, np.dtype]:
         if npy.read_magic(member) != (1, 0):
             raise ValueError(f"{name} has an unknown header")
         shape, fortran, dtype = npy.read_array_header_1_0(member)
@@ -273,5 +275,5 @@ def _unpacked(packed: Array) -> Any:
     return _tuples(names)
 
 
-def _tuples(value: Any) -> Hashable:
+def _tuples(value: object) -> Hashable:
     return tuple(map(_tuples, value)) if isinstance(value, list) else value

@@ -14,9 +14,10 @@ from mdp_envs.internal.arrays import FLOAT32_SLACK
 from mdp_envs.internal.memory import require_memory
 from mdp_envs.internal.messages import Message, warn_user
 from mdp_envs.internal.names import Names
-from mdp_envs.internal.types import Floats, Integers, Mask
+from mdp_envs.internal.types import Array, Floats, Integers, Mask
 from mdp_envs.mdp import MDP
 from mdp_envs.mdp.outcomes import OutcomeTable
+from mdp_envs.mdp.tables import spelled_probability
 
 _BYTES_PER_PAIR = 100  # the peak while an MDP is made
 
@@ -33,7 +34,7 @@ class Outcomes:
     terminated: Mask
     origin: Integers
 
-    def __getitem__(self, chosen: Any) -> Self:
+    def __getitem__(self, chosen: Array | slice) -> Self:
         if isinstance(chosen, np.ndarray) and chosen.dtype == bool and chosen.all():
             return self
         return type(self)(*(getattr(self, field.name)[chosen] for field in fields(self)))
@@ -77,8 +78,8 @@ def assemble(
         terminal &= ~exits
     # These end the episode in a state that is otherwise played on from.
     diverted = possible.terminated & ~terminal[possible.state] & ~terminal[possible.target]
-    added = int(diverted.any() and not states.has_end)
-    S, A = states.size + added, actions.size
+    all_states = states.with_end() if diverted.any() and not states.has_end else states
+    S, A = all_states.size, actions.size
     require_room(S, A, "Use the same action names in every state, so that there are fewer of them.")
     feasible = _check_sums(outcomes[~terminal[outcomes.state]], S, A, normalize, place)
     if (stuck := np.flatnonzero(~feasible[: states.size].any(axis=1) & ~terminal)).size:
@@ -91,12 +92,12 @@ def assemble(
     _warn_of_dropped_rewards(possible, played, place)
     table = replace(possible, target=np.where(diverted, S - 1, possible.target))[played].table(S, A)
     P, rewards = table.merged(S)
-    names: Any = {"state_names": states.with_end() if added else states, "action_names": actions}
+    names: Any = {"state_names": all_states, "action_names": actions}
     mdp = MDP(
         P,
         _per_pair_if_equal(rewards, A),
-        initial=None if initial is None else np.append(initial, [0.0] * added),
-        terminal=np.append(terminal, np.ones(added, dtype=bool)),
+        initial=None if initial is None else np.append(initial, np.zeros(S - states.size)),
+        terminal=np.append(terminal, np.ones(S - states.size, dtype=bool)),
         exits=exits,
         feasible=feasible,
         normalize=normalize,
@@ -131,10 +132,9 @@ def _check_entries(outcomes: Outcomes, place: Callable[[Outcomes], str]) -> None
     """Check before outcomes are merged, which could hide a negative probability."""
     probability, reward = outcomes.probability, outcomes.reward
     if (odd := np.flatnonzero(~((probability >= 0) & (probability < np.inf)))).size:
-        kind = "NaN" if np.isnan(probability[odd[0]]) else f"{probability[odd[0]]:.9g}"
         raise ValueError(
-            f"{place(outcomes[odd[:1]])}: the probability is {kind}"
-            f"{', which is negative' * bool(probability[odd[0]] < 0)}. Give one between 0 and 1."
+            f"{place(outcomes[odd[:1]])}: the probability is "
+            f"{spelled_probability(probability[odd[0]])}. Give one between 0 and 1."
         )
     if (odd := np.flatnonzero(~(reward < np.inf) & (probability > 0))).size:
         kind = "NaN" if np.isnan(reward[odd[0]]) else "+inf"

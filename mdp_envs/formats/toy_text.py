@@ -11,6 +11,7 @@ from mdp_envs.formats.outcomes import Outcomes, assemble, read_outcome
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.names import Names
 from mdp_envs.internal.scalars import a_kind
+from mdp_envs.internal.types import Floats
 from mdp_envs.mdp import MDP
 from mdp_envs.mdp.arguments import read_initial
 
@@ -40,10 +41,10 @@ def to_toy_text(mdp: MDP) -> Table:
 
 def from_table(
     table: Any,
-    env: Any,
-    initial: Any,
+    env: object,
+    initial: object,
     normalize: bool,
-    new_rewards: Callable[[Any], Any] | None = None,
+    new_rewards: Callable[[Floats], Floats] | None = None,
 ) -> MDP:
     """The MDP of a toy-text table, with the sizes of the spaces of ``env`` if it has any.
 
@@ -51,7 +52,7 @@ def from_table(
     """
     S = int(getattr(getattr(env, "observation_space", None), "n", len(table)))
     A = getattr(getattr(env, "action_space", None), "n", None)
-    found: list[tuple[Any, ...]] = []
+    found: list[tuple[int, int, int, float, float, bool, int]] = []
     for s, row in _numbered(table, "P", "state", S):
         for a, listed in _numbered(row, f"P[{s}]", "action", A):
             for _, outcome in _numbered(listed, f"P[{s}][{a}]", "outcome", None):
@@ -66,15 +67,14 @@ def from_table(
     outcomes = Outcomes(*map(np.array, zip(*found, strict=True)))
     states = Names("state", S, None)
     actions = Names("action", int(outcomes.action.max() + 1 if A is None else A), None)
-    if initial is not None:
-        initial = read_initial(initial, states, np.zeros(S, dtype=bool), normalize)
+    start = None if initial is None else read_initial(initial, states, np.zeros(S, bool), normalize)
     if new_rewards is not None:
-        outcomes = _with_rewards(outcomes, new_rewards, initial)
+        outcomes = _with_rewards(outcomes, new_rewards, start)
     mdp = assemble(
         outcomes,
         states,
         actions,
-        initial=initial,
+        initial=start,
         normalize=normalize,
         place=lambda some: f"P[{some.state[0]}][{some.action[0]}]",
     )
@@ -87,7 +87,9 @@ def from_table(
     return mdp
 
 
-def _with_rewards(outcomes: Outcomes, new_rewards: Callable[[Any], Any], initial: Any) -> Outcomes:
+def _with_rewards(
+    outcomes: Outcomes, new_rewards: Callable[[Floats], Floats], initial: Floats | None
+) -> Outcomes:
     # A table marks a terminal state by self-loops that end with reward 0. Unless an episode starts
     # there, or gets there without ending, they are never played, so no wrapper sees that reward.
     state, target, ends = outcomes.state, outcomes.target, outcomes.terminated
@@ -102,7 +104,7 @@ def _with_rewards(outcomes: Outcomes, new_rewards: Callable[[Any], Any], initial
     return replace(outcomes, reward=rewards)
 
 
-def _numbered(level: Any, place: str, kind: str, size: int | None) -> Iterable[tuple[int, Any]]:
+def _numbered(level: object, place: str, kind: str, size: int | None) -> Iterable[tuple[int, Any]]:
     """The entries of one level of a table, which is a dict or a list, with their numbers."""
     if not isinstance(level, Mapping | list | tuple):
         raise TypeError(
@@ -114,7 +116,7 @@ def _numbered(level: Any, place: str, kind: str, size: int | None) -> Iterable[t
         yield int(key), entry
 
 
-def _check_index(index: Any, place: str, kind: str, size: int | None) -> None:
+def _check_index(index: object, place: str, kind: str, size: int | None) -> None:
     if type(index) is not int and not isinstance(index, Integral):
         raise ValueError(
             f"{place} has the {kind} {index!r}, but a toy-text table counts them from 0. "

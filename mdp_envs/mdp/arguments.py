@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from mdp_envs.internal.arrays import FLOAT32_SLACK, real_array, sum_tolerance
 from mdp_envs.internal.messages import Message
@@ -111,7 +112,7 @@ def read_rewards(r: Any, S: int, A: int, copy: bool = True) -> tuple[Any, bool]:
     )
 
 
-def read_feasible(feasible: Any, S: int, A: int) -> Mask:
+def read_feasible(feasible: ArrayLike | None, S: int, A: int) -> Mask:
     """``(S, A)`` booleans."""
     if feasible is None:
         return np.ones((S, A), dtype=bool)
@@ -183,7 +184,7 @@ def read_initial(initial: Any, states: Names, terminal: Mask, normalize: bool) -
         return certain
     start = real_array(initial, "initial").copy()
     if start.shape != (states.size,):
-        unnamed = ", and names no state" * (isinstance(initial, tuple) and states.named)
+        unnamed = ", and names no state" if isinstance(initial, tuple) and states.named else ""
         raise ValueError(
             f"initial has shape {start.shape}{unnamed}. "
             f"Give one state, or {states.size} probabilities."

@@ -56,13 +56,14 @@ def warn_of_dropped_rewards(
         first = r[lost[0], action[ends.searchsorted(lost[0])]]
         warn_user(
             f"The reward of terminal {states.listing(lost)} ({first:g}"
-            f"{' in the first' * (lost.size > 1)}) is dropped, since an episode ends on entering a "
-            "terminal state. For a reward that is received once before the episode ends, list the "
-            "state in exits= instead of terminal=. If it is not meant, set it to 0."
+            f"{' in the first' if lost.size > 1 else ''}) is dropped, since an episode ends on "
+            "entering a terminal state. For a reward that is received once before the episode "
+            "ends, list the state in exits= instead of terminal=. If it is not meant, set it "
+            "to 0."
         )
 
 
-def _close(one: Any, other: Any) -> Mask:
+def _close(one: Floats, other: Floats) -> Mask:
     return np.isclose(one, other, rtol=_TOLERANCE, atol=0)
 
 

@@ -324,9 +324,8 @@ class MDP:
         if self._outcomes is not None:
             listed = (self._outcomes.distinct if distinct else self._outcomes).split(rows, listed)
         if self._rewards_are_means:
-            listed.columns["variance"] = np.where(
-                self._terminal[rows // self.n_actions], 0.0, np.nan
-            )[listed.pair]
+            absorbed = self._terminal[rows // self.n_actions]
+            listed.columns["variance"] = np.where(absorbed, 0.0, np.nan)[listed.pair]
         return listed
 
     def _keep_outcomes(self, outcomes: OutcomeTable | None, means: bool = False) -> None:

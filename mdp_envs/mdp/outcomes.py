@@ -37,7 +37,7 @@ class OutcomeList(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class OutcomeTable:
-    """The outcomes of some transitions. Any other transition is its own single outcome.
+    """The outcomes of some transitions. Each other transition is its own single outcome.
 
     A transition is found by its row ``s * A + a`` and its next state, so nothing here depends on
     how ``P`` is stored. Outcomes keep the order and the probabilities that they were given, repeats
@@ -127,7 +127,7 @@ class OutcomeTable:
 
     def columns_at(self, outcomes: Indices, rewards: Floats) -> dict[str, Array]:
         """The columns of some outcomes. -1 is a transition that pays its entry of ``rewards``."""
-        unlisted = {"reward": rewards, **DEFAULTS}
+        unlisted: dict[str, Floats | float] = {"reward": rewards, **DEFAULTS}
         return {"reward": rewards} | {
             name: np.where(outcomes < 0, unlisted[name], column[outcomes])
             for name, column in self.columns.items()
@@ -164,7 +164,7 @@ class OutcomeTable:
         return replace(
             self,
             cuts=first[order].searchsorted(self.cuts),
-            weight=np.bincount(kinds, self.weight)[order],
+            weight=np.bincount(kinds, self.weight)[order].astype(float, copy=False),
             columns={name: column[first[order]] for name, column in self.columns.items()},
         )
 

@@ -102,7 +102,7 @@ def _size(given: Any, mdp: Any) -> int:
     return n if rows == n else mdp.n_states
 
 
-def _mentions_end(given: Any, mdp: Any) -> bool:
+def _mentions_end(given: object, mdp: Any) -> bool:
     """Whether a mask, or a list of states, includes the added end."""
     if not isinstance(given, list | tuple | np.ndarray):
         return False

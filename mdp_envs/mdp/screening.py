@@ -56,7 +56,9 @@ def _is_sparse(rows: Floats) -> bool:
     return bool(np.count_nonzero(rows) < _DENSE_SHARE * rows.size)
 
 
-def _screen_block(rows: Any, out: Any, ones: Any, lengths: Any, sums: Any, part: slice) -> bool:
+def _screen_block(
+    rows: Floats, out: Floats | None, ones: Floats, lengths: Array, sums: Floats, part: slice
+) -> bool:
     """Count and sum these rows, and copy them to ``out``, if given. Return if none is negative."""
     block = rows[part]
     if out is not None:
@@ -68,7 +70,7 @@ def _screen_block(rows: Any, out: Any, ones: Any, lengths: Any, sums: Any, part:
     return bool(least >= 0)
 
 
-def screen_sparse(matrix: Any, copy: bool) -> Screened | None:
+def screen_sparse(matrix: sp.sparray, copy: bool) -> Screened | None:
     """A large canonical CSR matrix, copied or borrowed. None leaves the matrix to SciPy.
 
     Loading Numba takes longer than SciPy's checks, so the kernel runs only once that is loaded.

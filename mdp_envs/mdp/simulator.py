@@ -1,8 +1,9 @@
 """The table-free counterpart of an MDP: a model that can only be run, a batch at a time."""
 
-from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mdp_envs.internal.scalars import a_kind
 from mdp_envs.internal.types import Array, Floats, Mask
@@ -78,7 +79,7 @@ class Simulator(Protocol):
         ...
 
 
-def read_noise(given: Any, n: int) -> Floats:
+def read_noise(given: ArrayLike, n: int) -> Floats:
     """One uniform number for each of ``n`` steps."""
     noise = np.asarray(given)
     if noise.shape != (n,) or noise.dtype.kind not in "iuf":

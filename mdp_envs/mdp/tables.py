@@ -99,7 +99,7 @@ class Tables:
         onward = "" if target is None else f", next {self.states.label(target)}"
         return f"{table}[{index}] ({self.states.label(s)}, {self.actions.label(a)}{onward})"
 
-    def _first_live(self, flagged: Mask, live: Mask) -> Any:
+    def _first_live(self, flagged: Mask, live: Mask) -> tuple[int, int, int] | None:
         """The position, row and column of the first flagged entry of P in a live row, if any."""
         entries = np.flatnonzero(flagged)
         if sp.issparse(self.P):
@@ -117,10 +117,8 @@ class Tables:
         odd = ~((entries >= 0) & (entries < np.inf))
         if found := self._first_live(odd, live):
             entry, row, target = found
-            value = float(entries[entry])
-            kind = "NaN" if np.isnan(value) else f"{value:.9g}{', which is negative' * (value < 0)}"
             raise ValueError(
-                f"{self._place('P', row, target)} is {kind}. "
+                f"{self._place('P', row, target)} is {spelled_probability(entries[entry])}. "
                 "Replace it with a probability between 0 and 1."
             )
         self._own_entries()[odd] = 1.0  # in rows that are about to be replaced
@@ -141,7 +139,7 @@ class Tables:
             way_out = "Fix the row, or pass normalize=True to rescale it."
             if unscalable[row]:
                 way_out = "Fill the row, mark the action infeasible, or list the state in terminal."
-            others = f" {wrong.size - 1:,} more do not sum to 1 either." * (wrong.size > 1)
+            others = f" {wrong.size - 1:,} more do not sum to 1 either." if wrong.size > 1 else ""
             problem = f"{self._place('P', row)} sums to {sums[row]:.9g}, not 1. {way_out}{others}"
             raise ValueError(Message(problem, "normalize"))
         divisor = np.where(off, sums, 1.0)
@@ -211,7 +209,7 @@ class Tables:
         source[certain] = S * A + np.arange(len(certain))
         index = np.int32 if max(P.nnz, S * A) + len(certain) < 2**31 else np.int64
 
-        def extended(old: Array, new: Array, kind: Any = None) -> Array:
+        def extended(old: Array, new: Array, kind: type | None = None) -> Array:
             return np.concatenate([old, new], dtype=kind) if new.size else old
 
         columns = extended(P.indices, targets, index)
@@ -224,6 +222,13 @@ class Tables:
         if self.transition_rewards is not None:
             self.transition_rewards = gathered(self.transition_rewards, self.r.flat[certain]).data
         self.P = gathered(P.data, np.ones(len(certain)))
+
+
+def spelled_probability(value: float) -> str:
+    """A number that is no probability, for a message."""
+    if np.isnan(value):
+        return "NaN"
+    return f"{value:.9g}, which is negative" if value < 0 else f"{value:.9g}"
 
 
 def _spelled(value: float) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from mdp_envs.internal.arrays import FLOAT32_SLACK, real_array
 from mdp_envs.internal.scalars import read_count, read_real
@@ -14,7 +15,7 @@ from mdp_envs.mdp.arguments import canonical
 _PROBABILITY = "Give a probability from 0 to 1."
 
 
-def read_number(value: Any, keyword: str) -> float:
+def read_number(value: object, keyword: str) -> float:
     """A finite number."""
     number = read_real(value, keyword, "Give one number.")
     if not math.isfinite(number):
@@ -22,7 +23,7 @@ def read_number(value: Any, keyword: str) -> float:
     return number
 
 
-def read_probability(value: Any, keyword: str) -> float:
+def read_probability(value: object, keyword: str) -> float:
     """A probability."""
     probability = read_number(value, keyword)
     if not 0 <= probability <= 1:
@@ -30,7 +31,7 @@ def read_probability(value: Any, keyword: str) -> float:
     return probability
 
 
-def read_numbers(values: Any, keyword: str, each: str, length: int | None = None) -> Floats:
+def read_numbers(values: ArrayLike, keyword: str, each: str, length: int | None = None) -> Floats:
     """Finite numbers, one for ``each`` of something."""
     array = real_array(values, keyword)
     if array.ndim != 1 or not array.size or length not in (None, array.size):
@@ -41,14 +42,14 @@ def read_numbers(values: Any, keyword: str, each: str, length: int | None = None
     return array
 
 
-def read_probabilities(values: Any, keyword: str, each: str) -> Floats:
+def read_probabilities(values: ArrayLike, keyword: str, each: str) -> Floats:
     """Probabilities, one for ``each`` of something."""
     probabilities = read_numbers(values, keyword, each)
     _refuse_first((probabilities < 0) | (probabilities > 1), probabilities, keyword, _PROBABILITY)
     return probabilities
 
 
-def read_distribution(values: Any, keyword: str, each: str) -> Floats:
+def read_distribution(values: ArrayLike, keyword: str, each: str) -> Floats:
     """Probabilities that sum to 1."""
     probabilities = read_probabilities(values, keyword, each)
     total = math.fsum(probabilities)

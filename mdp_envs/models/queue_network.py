@@ -1,7 +1,5 @@
 """Four queues that share two servers: a small description with a very large state space."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
@@ -156,11 +154,11 @@ def queue_network(
     return MDP(P, r, initial=0, state_names=lengths, action_names=names)
 
 
-def _read_rates(given: Any, keyword: str, each: str, length: int) -> Floats:
+def _read_rates(given: ArrayLike, keyword: str, each: str, length: int) -> Floats:
     return read_probabilities(read_numbers(given, keyword, each, length), keyword, each)
 
 
-def _event_probabilities(arrival: Any, service: Any) -> Floats:
+def _event_probabilities(arrival: ArrayLike, service: ArrayLike) -> Floats:
     """``(A, 5)``: the probabilities of each action's events."""
     pair = arrival if np.iterable(arrival) else [read_probability(arrival, "arrival")] * 2
     arriving = _read_rates(pair, "arrival", "of queues 1 and 3", 2)

@@ -1,7 +1,5 @@
 """A market that moves between regimes, whatever the investor does."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
@@ -14,7 +12,9 @@ _RETURNS = (8, -9, 2)
 _ACTIONS = ("cash", "invest")
 
 
-def stock_market(*, regimes: Any = _REGIMES, returns: ArrayLike = _RETURNS) -> MDP:
+def stock_market(
+    *, regimes: ArrayLike | sp.sparray = _REGIMES, returns: ArrayLike = _RETURNS
+) -> MDP:
     """Hold cash for nothing, or invest for the return of the regime: bull, bear or flat.
 
     The start is uniform. No action moves the state, so one improvement reaches the optimum from
@@ -37,7 +37,7 @@ def stock_market(*, regimes: Any = _REGIMES, returns: ArrayLike = _RETURNS) -> M
 
 
 def stock_trading(
-    *, regimes: Any = _REGIMES, returns: ArrayLike = _RETURNS, fee: float = 10
+    *, regimes: ArrayLike | sp.sparray = _REGIMES, returns: ArrayLike = _RETURNS, fee: float = 10
 ) -> MDP:
     """The stock market with a fee for changing position, which makes it a planning problem.
 

@@ -1,9 +1,8 @@
 """From a problem and the effects of the wrappers around it to the problem that they make."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from itertools import groupby
-from typing import Any
 
 from mdp_envs.internal.types import Indices, Mask
 from mdp_envs.internal.wrappers import Effect, EffectKind, space_of
@@ -65,7 +64,7 @@ def with_observations(
     return problem
 
 
-def _observed(problem: Problem, effects: list[Effect], function: Any) -> Problem:
+def _observed(problem: Problem, effects: list[Effect], function: transforms.Function) -> Problem:
     seen = transforms.observed(problem.observations, effects, function, problem.mdp.terminal)
     again = problem.read_again and (lambda: _observed(problem.refreshed(), effects, function))
     return problem.changed(observations=seen, read_again=again)
@@ -86,5 +85,5 @@ def _renumbered(problem: Problem) -> Problem:
     return problem.changed(mdp=mdp, observations=seen, read_masks=masks, locate=locate)
 
 
-def _moved_state(indices: Indices, locate: Any) -> int:
+def _moved_state(indices: Indices, locate: Callable[[], int]) -> int:
     return int(indices[locate()])

@@ -23,7 +23,7 @@ _ACTION_NAMES = {
 }
 
 
-def why_no_table(env: Any, initial: Any = None) -> str | None:
+def why_no_table(env: Any, initial: object = None) -> str | None:
     """Why the unwrapped ``env`` has no table that it is known to follow, or None if it has one."""
     name = type(env).__name__
     ours = isinstance(getattr(env, "mdp", None), MDP)
@@ -46,17 +46,17 @@ def why_no_table(env: Any, initial: Any = None) -> str | None:
         counted = isinstance(space, gym.spaces.Discrete) and space.start == 0
         if isinstance(space, gym.Space) and not counted:
             return f"The {kind} of {name} is {space}, but its table counts from 0."
-        if ours and counted and not _fits(env.mdp, kind, space):
+        if ours and isinstance(space, gym.spaces.Discrete) and not _fits(env.mdp, kind, space):
             return f"The {kind} of {name} is {space}, which does not fit its {env.mdp}."
     return None
 
 
-def _fits(mdp: MDP, kind: str, space: Any) -> bool:
+def _fits(mdp: MDP, kind: str, space: gym.spaces.Discrete) -> bool:
     sizes = (mdp.n_actions,) if kind == "action_space" else (mdp.n_states, mdp._n_observed)
     return space.n in sizes
 
 
-def is_toy_text(table: Any) -> bool:
+def is_toy_text(table: object) -> bool:
     """Whether ``table`` is nested as ``P[s][a][k]`` is, as far as its first entries show."""
     for _ in range(4):
         if not isinstance(table, Mapping | list | tuple):
@@ -68,7 +68,7 @@ def is_toy_text(table: Any) -> bool:
 
 
 def own_model(
-    env: Any, reward: Callable[[float], Any] | None, initial: Any, normalize: bool
+    env: Any, reward: Callable[[float], Any] | None, initial: object, normalize: bool
 ) -> MDP:
     """The model of the unwrapped ``env``, with ``reward`` applied to each outcome's own reward."""
     mdp = getattr(env, "mdp", None)
@@ -76,7 +76,7 @@ def own_model(
         return mdp if reward is None else with_rewards(mdp, reward)
     for attribute in ("initial_state_distrib", "isd"):  # the second is its name in older courses
         initial = getattr(env, attribute, None) if initial is None else initial
-    rewards = reward and partial(new_rewards, function=reward)
+    rewards = None if reward is None else partial(new_rewards, function=reward)
     return from_table(env.P, env, initial, normalize, rewards)
 
 
@@ -98,20 +98,20 @@ def action_names(env: Any) -> tuple[str, ...] | None:
     return names if names and len(names) == getattr(env.action_space, "n", None) else None
 
 
-def state_attribute(env: Any) -> str | None:
+def state_attribute(env: object) -> str | None:
     """The attribute in which the unwrapped ``env`` is known to keep the index of its state."""
     if not has_known_code(env) or why_no_table(env):
         return None
     return "_state" if isinstance(env, Tabular) else "s"
 
 
-def ends_when_truncated(env: Any) -> bool:
+def ends_when_truncated(env: object) -> bool:
     """Whether some ends in the model of the unwrapped ``env`` are truncations in its ``step``."""
     outcomes = env.mdp._outcomes if isinstance(env, Tabular) else None
     return outcomes is not None and "truncated" in outcomes.columns
 
 
-def has_known_code(env: Any) -> bool:
+def has_known_code(env: object) -> bool:
     """Whether the unwrapped ``env`` steps by our code or by that of a toy-text environment."""
     stepper = next((cls for cls in type(env).__mro__ if "step" in vars(cls)), object)
     return follows_table(stepper) and not (overrides(env, "step") or overrides(env, "reset"))

@@ -24,6 +24,7 @@ from mdp_envs.observations import (
 )
 from mdp_envs.observations.actions import Actions
 from mdp_envs.observations.columns import parts
+from mdp_envs.observations.layout import Layout
 
 Function = Callable[[Any], Any]
 # A Discrete space may have values that no state shows. Each becomes a state, up to these limits.
@@ -186,14 +187,14 @@ def renumbered(mdp: MDP, seen: Observations, indices: Indices) -> tuple[MDP, Obs
     return model, new
 
 
-def with_layout(seen: Observations, mdp: MDP, layout: Any) -> Observations:
+def with_layout(seen: Observations, mdp: MDP, layout: Layout | None) -> Observations:
     """A copy of ``seen`` that has ``layout``, and leaves out an added end state."""
     seen = copy(seen.first(n_observed(mdp)))
     seen.layout = layout or seen.layout
     return seen
 
 
-def _rewards_in(mdp: MDP, rows: Indices) -> Any:
+def _rewards_in(mdp: MDP, rows: Indices) -> Floats | sp.csr_array:
     """The rewards of some rows, per transition if the model has them so."""
     return mdp.r.ravel()[rows] if mdp._transition_rewards is None else mdp.transition_rewards[rows]
 

@@ -1,8 +1,10 @@
 """Running the rules of Blackjack in place of Gymnasium's code, whose attributes hide a card."""
 
 import sys
+from collections.abc import Callable
 from copy import copy
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,13 +14,15 @@ from mdp_envs.execution.errors import TabulationError
 from mdp_envs.execution.run import current
 from mdp_envs.execution.tracing.numbers import plain
 from mdp_envs.execution.variables import MISSING, put
+from mdp_envs.internal.types import Env
 from mdp_envs.models.blackjack import Blackjack, Hand
 
 _MODULE = "gymnasium.envs.toy_text.blackjack"
 _GAMES = 300
+_Drawn = TypeVar("_Drawn")
 
 
-def hide_the_dealers_card(env: Any, patches: Patches) -> None:
+def hide_the_dealers_card(env: Env, patches: Patches) -> None:
     """If ``env`` is Gymnasium's Blackjack, have it deal the dealer's second card last."""
     module = sys.modules.get(_MODULE)
     methods = ("reset", "step", "_get_obs")
@@ -38,16 +42,16 @@ def hide_the_dealers_card(env: Any, patches: Patches) -> None:
 class _Table:
     """Draws from the rules, which are first checked against games of Gymnasium's code."""
 
-    def __init__(self, env: Any, module: Any) -> None:
+    def __init__(self, env: Any, module: ModuleType) -> None:
         self._env, self._rules = env, Blackjack(env.natural, env.sab, module.deck)
         self._deals = self._rules.deals()
         self._check(copy(env), module.is_natural)
 
-    def reset(self, **_: Any) -> tuple[Any, dict[str, Any]]:
+    def reset(self, **_: object) -> tuple[tuple[int, ...], dict[str, Any]]:
         self._env._hand = _draw(self._deals)
         return self._get_obs(), {}
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+    def step(self, action: object) -> tuple[tuple[int, ...], float, bool, bool, dict[str, Any]]:
         law = self._rules.outcomes(Hand(*map(plain, self._env._hand)), bool(action))
         self._env._hand, reward, over = _draw(law)
         return self._get_obs(), reward, over, False, {}
@@ -55,7 +59,7 @@ class _Table:
     def _get_obs(self) -> tuple[int, ...]:
         return tuple(self._env._hand)[:3]
 
-    def _check(self, real: Any, is_natural: Any) -> None:
+    def _check(self, real: Any, is_natural: Callable[[list[int]], bool]) -> None:
         real.np_random, real.render_mode = np.random.default_rng(0), None
         for game in range(_GAMES):
             hand, over = Hand._make((*real.reset()[0], is_natural(real.player))), False
@@ -71,5 +75,5 @@ class _Table:
                     )
 
 
-def _draw(law: dict[Any, float]) -> Any:
+def _draw(law: dict[_Drawn, float]) -> _Drawn:
     return list(law)[weighted(list(law.values())) if current().real is None else 0]

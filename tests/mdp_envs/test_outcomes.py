@@ -139,6 +139,12 @@ def test_a_model_whose_outcomes_agree_keeps_none(tmp_path):
         assert arrays["version"] == 1
 
 
+def test_a_picture_lists_each_next_state_once():
+    env = TabularEnv(small(), "ansi")
+    env.reset(seed=0)
+    assert "87.5% to 0, 12.5% to 1" in env.render()
+
+
 def test_successors_pad_short_rows_and_take_an_empty_batch():
     probabilities, targets, rewards, _ = small().successors([0, 0], [1, 0])
     assert probabilities.tolist() == [[1, 0, 0], [0.5, 0.375, 0.125]]

@@ -36,7 +36,7 @@ class General(Scene):
 
     def status(self) -> str:
         names = self.mdp._states
-        return f"state {self.state:,}" + f", {names.name(self.state)}" * names.named
+        return f"state {self.state:,}" + (f", {names.name(self.state)}" if names.named else "")
 
     def lines(self) -> list[str]:
         cells = self._map()
@@ -105,14 +105,16 @@ class General(Scene):
             return [], ["a terminal state"]
         feasible = np.flatnonzero(self.mdp.feasible[self.state])
         hidden = len(feasible) - _ACTIONS_SHOWN
-        others = [f"and {hidden:,} more action{'s' * (hidden > 1)}"] * (hidden > 0)
+        others = [f"and {hidden:,} more action{'s' if hidden > 1 else ''}"] if hidden > 0 else []
         return [self._choice(action) for action in feasible[:_ACTIONS_SHOWN]], others
 
     def _choice(self, action: int) -> tuple[str, str]:
         mdp = self.mdp
-        p, targets = (part[0] for part in mdp.successors([self.state], [action])[:2])
+        row = mdp._sparse[[self.state * mdp.n_actions + action]]
+        p, targets = row.data, row.indices.tolist()
         likeliest = np.argsort(-p, kind="stable")[:_OUTCOMES_SHOWN]
         outcomes = [f"{100 * p[k]:.3g}% to {mdp._states.name(targets[k])}" for k in likeliest]
-        outcomes += ["..."] * (len(p) > _OUTCOMES_SHOWN)
+        if len(p) > _OUTCOMES_SHOWN:
+            outcomes.append("...")
         name = mdp._actions.name(action) if mdp._actions.named else f"action {action}"
         return f"{name} pays {amount(mdp.r[self.state, action])}", ", ".join(outcomes)

@@ -23,13 +23,15 @@ class Queue(Scene):
     title = "Queue"
 
     def status(self) -> str:
-        return f"{self.state:,} of {self.last:,} waiting{', full' * (self.state == self.last)}"
+        return (
+            f"{self.state:,} of {self.last:,} waiting{', full' if self.state == self.last else ''}"
+        )
 
     def lines(self) -> list[str]:
         places = min(self.last, 2 * _PLACES)
         behind = f"{self.state - places:,} more " if self.state > places else ""
         line = f"--> {behind}[{'o' * min(self.state, places):.>{places}}] ({self._mode()}) -->"
-        return [line, *[self.gauge_text()] * (places < self.last)]
+        return [line, self.gauge_text()] if places < self.last else [line]
 
     def draw(self, canvas: Canvas) -> None:
         places, floor, counter = min(self.last, _PLACES), 206, 500

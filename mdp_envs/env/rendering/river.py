@@ -39,7 +39,7 @@ class River(Scene):
         )
         prizes, water, numbers = ("".join(cell.center(width) for cell in row) for row in rows)
         before, after = "|" if shown[0] == 0 else "<", "|" if shown[-1] == self.last else ">"
-        gauge = [self.gauge_text()] * (len(shown) <= self.last)
+        gauge = [self.gauge_text()] if len(shown) <= self.last else []
         return [f" {prizes}", f"{before}{water}{after}", f" {numbers}", *gauge]
 
     def draw(self, canvas: Canvas) -> None:

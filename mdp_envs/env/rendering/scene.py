@@ -69,7 +69,7 @@ class Scene(ABC):
         caption = f"action {names.name(action)}"
         if not self.mdp.feasible[left, action]:
             caption += f" (infeasible, played as {names.name(self.mdp.feasible[left].argmax())})"
-        ended = ", episode over" * bool(self.mdp.terminal[self.state])
+        ended = ", episode over" if self.mdp.terminal[self.state] else ""
         return f"{caption}, reward {amount(reward)}{ended}"
 
 

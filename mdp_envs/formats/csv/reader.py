@@ -51,8 +51,8 @@ def read(
         odd += [*typos.twin_actions(outcomes, actions), *typos.placeholders(outcomes, states)]
 
     def place(some: Outcomes) -> str:
-        others = ", ".join(map(str, some.origin[1:6])) + ", ..." * (len(some.origin) > 6)
-        also = f"; also line{'s' * (len(some.origin) > 2)} {others}" if others else ""
+        others = ", ".join(map(str, some.origin[1:6])) + (", ..." if len(some.origin) > 6 else "")
+        also = f"; also line{'s' if len(some.origin) > 2 else ''} {others}" if others else ""
         pair = f"{states.label(some.state[0])}, {actions.label(some.action[0])}"
         return f"{path}, line {some.origin[0]} ({pair}{also})"
 

@@ -1,7 +1,11 @@
-"""What is maximised: the four objectives, and the three keywords that name them."""
+"""What is maximised: the keywords that name an objective, and the words that describe it.
+
+`Objective` answers the questions that need no model. Its criterion, in ``exact/criteria``, answers
+the rest. No other code asks which objective it has.
+"""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 from mdp_envs.internal.messages import Message
@@ -9,6 +13,7 @@ from mdp_envs.internal.scalars import read_count, read_flag, read_real
 
 Kind = Literal["discounted", "horizon", "total", "average"]
 
+_ALWAYS_NAMED = "gamma", "horizon", "average"  # stored settings and JSON output have these keys
 _NUMBER = r"\d+(?:\.\d+)?(?:e-\d+)?"
 
 
@@ -42,11 +47,50 @@ class Objective:
     @property
     def keywords(self) -> dict[str, Any]:
         """The keywords that name this objective in another call."""
-        return {"gamma": self.gamma, "horizon": self.horizon, "average": self.average}
+        return {
+            each.name: getattr(self, each.name)
+            for each in fields(self)
+            if each.name in _ALWAYS_NAMED or getattr(self, each.name) != each.default
+        }
 
     @property
     def _discount(self) -> float:
+        """The weight of each step, relative to the step before."""
         return 1.0 if self.gamma is None else self.gamma
+
+    @property
+    def _stated_gamma(self) -> float | None:
+        """The discount, unless there is none or it is only the 1 that a horizon implies."""
+        return None if self.horizon is not None and self.gamma == 1 else self.gamma
+
+    @property
+    def _depends_on_step(self) -> bool:
+        """Whether the optimal policy and values change from step to step."""
+        return self.horizon is not None
+
+    @property
+    def _n_stages(self) -> int:
+        """The number of steps that have a policy of their own, or 1 if one policy serves all."""
+        return self.horizon or 1
+
+    @property
+    def _is_open_ended(self) -> bool:
+        """Whether there is no step after which rewards stop counting."""
+        return self.horizon is None
+
+    @property
+    def _value_name(self) -> str:
+        """What tables and figures call an entry of ``values``."""
+        return "gain" if self.average else "value"
+
+    @property
+    def _short_label(self) -> str:
+        """The label for a column of a table."""
+        discount = f"discount {self.gamma!r}"
+        if self.kind == "horizon":
+            steps = f"horizon {self.horizon}"
+            return steps if self.gamma == 1 else f"{steps}, {discount}"
+        return discount if self.kind == "discounted" else self.kind
 
     def __str__(self) -> str:
         if self.kind == "horizon":
@@ -58,7 +102,7 @@ class Objective:
 
 
 def read_objective(
-    gamma: Any = None, horizon: Any = None, average: Any = False, objective: Any = None
+    gamma: object = None, horizon: object = None, average: object = False, objective: object = None
 ) -> Objective:
     """The objective that the three keywords name, or else ``objective``. There is no default."""
     if objective is not None:
@@ -69,7 +113,8 @@ def read_objective(
             )
         if gamma is not None or horizon is not None or read_flag(average, "average"):
             raise ValueError("objective stands for gamma, horizon and average. Leave those out.")
-        gamma, horizon, average = objective.gamma, objective.horizon, objective.average
+        checked = read_objective(objective.gamma, objective.horizon, objective.average)
+        return replace(objective, **checked.keywords)
     if read_flag(average, "average"):
         if gamma is not None or horizon is not None:
             raise ValueError(
@@ -95,7 +140,7 @@ def read_objective(
 
 
 def named_objective(
-    gamma: Any, horizon: Any, average: Any, objective: Any = None
+    gamma: object, horizon: object, average: object, objective: object = None
 ) -> Objective | None:
     """As `read_objective`, but None if all four are left out."""
     if gamma is horizon is objective is None and not read_flag(average, "average"):
@@ -111,21 +156,9 @@ def objective_labelled(label: str) -> Objective | None:
     return next((each for each in candidates if str(each) == label), None)
 
 
-def read_gamma(gamma: Any) -> float:
+def read_gamma(gamma: object) -> float:
     """A discount from 0 to 1."""
     discount = read_real(gamma, "gamma", "Give a number from 0 to 1.")
     if not 0 <= discount <= 1:
         raise ValueError(f"gamma is {gamma}. Give a discount from 0 to 1.")
     return discount
-
-
-def read_discount(gamma: Any, function: str, objective: Any = None) -> Objective:
-    """The discounted objective, for a ``function`` that has no other."""
-    named = named_objective(gamma, None, False, objective)
-    if named is None or named.kind != "discounted":
-        given = f"gamma is {gamma}" if objective is None else f"The objective is {named}"
-        raise ValueError(
-            f"{given}, but {function} needs a discount below 1, such as 0.99. "
-            "planners.solve handles the other objectives."
-        )
-    return named

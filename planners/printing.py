@@ -15,30 +15,7 @@ KNOWN = 1e-3  # a figure prints as one number only if its error is at most this 
 UPPER_BOUND = (
     "Some states look alike, so the optimum is an upper bound: that of an agent who sees the state."
 )
-_ROWS_SHOWN = 10
 _LONGEST_NAME = 60  # characters; an image would fill the screen
-
-
-def result_text(result: Any, policy: Any) -> str:
-    """How an `Evaluation` or a `Solution` prints, given its `TabularPolicy`."""
-    mdp, seen = result.mdp, result._observations
-    shown = np.arange(min(mdp.n_states, _ROWS_SHOWN))
-    title = "likeliest action" if policy.is_stochastic else "action"
-    quantity = "value" if result.bias is None else "gain"
-    rows = [("state", title if policy.is_stationary else f"first {title}", quantity)]
-    for s, a in enumerate(policy.act(shown, np.zeros_like(shown)).tolist()):
-        action = "(end)" if mdp.terminal[s] else action_text(mdp, result._actions, a)
-        rows.append((state_text(mdp, seen, s), action, f"{result.values[s]:.9g}"))
-    lines = [
-        f"{type(result).__name__} for {result.objective}, by {result.method}",
-        f"start value {result.start_value:.10g}, error at most {rounded_up(result.error_bound)}",
-        *(f"  {line}" for line in aligned(rows, "<<>")),
-    ]
-    if len(shown) < mdp.n_states:
-        lines.append(f"  ... and {mdp.n_states - len(shown):,} more")
-    if seen is not None and not seen.fully_observed and hasattr(type(result), "optimal_actions"):
-        lines.append(UPPER_BOUND)
-    return "\n".join(lines)
 
 
 def state_text(mdp: MDP, seen: Observations | None, state: int, form: Any = str) -> str:

@@ -22,8 +22,10 @@ from mdp_envs.observations import (
 )
 from mdp_envs.observations.actions import Actions
 from planners.objective import Objective
-from planners.printing import result_text
+from planners.printing import UPPER_BOUND, action_text, aligned, rounded_up, state_text
 from planners.tabular_policy import TabularPolicy
+
+_ROWS_SHOWN = 10
 
 # The policies and Q-values that results have handed out, by id, for as long as they are in use.
 _TABLES: WeakValueDictionary[int, Array] = WeakValueDictionary()
@@ -153,7 +155,22 @@ class Evaluation:
         return actions[()], (None if policy.is_stationary else (steps + 1,))
 
     def __repr__(self) -> str:
-        return result_text(self, TabularPolicy(self.policy))
+        mdp, policy = self.mdp, TabularPolicy(self.policy)
+        shown = np.arange(min(mdp.n_states, _ROWS_SHOWN))
+        title = "likeliest action" if policy.is_stochastic else "action"
+        title = title if policy.is_stationary else f"first {title}"
+        rows = [("state", title, self.objective._value_name)]
+        for s, a in enumerate(policy.act(shown, np.zeros_like(shown)).tolist()):
+            action = "(end)" if mdp.terminal[s] else action_text(mdp, self._actions, a)
+            rows.append((state_text(mdp, self._observations, s), action, f"{self.values[s]:.9g}"))
+        lines = [
+            f"{type(self).__name__} for {self.objective}, by {self.method}",
+            f"start value {self.start_value:.10g}, error at most {rounded_up(self.error_bound)}",
+            *(f"  {line}" for line in aligned(rows, "<<>")),
+        ]
+        if len(shown) < mdp.n_states:
+            lines.append(f"  ... and {mdp.n_states - len(shown):,} more")
+        return "\n".join(lines)
 
     @cached_property
     def _q_and_ties(self) -> tuple[Floats, Mask]:
@@ -217,6 +234,11 @@ class Solution(Evaluation):
     def optimal_actions(self) -> Mask:
         """``(S, A)``: the feasible actions that tie with the best, within ``error_bound``."""
         return self._q_and_ties[1]
+
+    def __repr__(self) -> str:
+        if self._observations is None or self._observations.fully_observed:
+            return super().__repr__()
+        return f"{super().__repr__()}\n{UPPER_BOUND}"
 
 
 def _lists_observations(given: Any, space: Space) -> bool:

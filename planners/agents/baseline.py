@@ -4,8 +4,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from planners.agents.gaps import REGRETS, Regrets
-from planners.exact.backward_induction import optimal_stages
+from planners.agents.gaps import Regrets, regrets_against
+from planners.exact.criteria import criterion_class, criterion_for
 from planners.exact.evaluate import evaluate
 from planners.exact.solve import solve
 from planners.objective import Objective, read_objective
@@ -47,7 +47,7 @@ class Baseline:
     @cached_property
     def regrets(self) -> Regrets:
         """What each action costs."""
-        return REGRETS[self.objective.kind](self.solution)
+        return regrets_against(self.solution)
 
     @cached_property
     def best_episode_return(self) -> float:
@@ -55,17 +55,18 @@ class Baseline:
         episode = read_objective(horizon=self.problem.time_limit)
         if episode == self.objective:
             return self.solution.start_value
-        first = next(values for t, _, values in optimal_stages(self.mdp, episode) if t == 0)
+        stages = criterion_for(self.mdp, episode, brief=True).optimal_stages()
+        first = next(values for t, _, values in stages if t == 0)
         return float(self.mdp.initial @ first)
 
 
 def evaluate_random(problem: ProblemLike, objective: Objective) -> Evaluation | None:
-    """Uniform choice among feasible actions, or None where its total reward has no limit."""
+    """Uniform choice among feasible actions, or None where that policy has no values."""
     mdp = read_problem(problem).mdp
     uniform = TabularPolicy(mdp.feasible / mdp.feasible.sum(axis=1, keepdims=True))
     try:
         return evaluate(mdp, uniform, objective=objective)
     except ValueError:
-        if objective.kind != "total":
+        if criterion_class(objective).values_always_exist:
             raise
         return None

@@ -202,7 +202,7 @@ class Figures:
     @property
     def _gamma(self) -> float | None:
         """The discount that the agent's estimates refer to, if that is known."""
-        if self._agent.gamma is None and self.objective.horizon is None:
+        if self._agent.gamma is None and not self.objective._depends_on_step:
             return self.objective.gamma
         return self._agent.gamma
 

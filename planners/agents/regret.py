@@ -126,7 +126,7 @@ class RegretTracker(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     def _charge(self, state: int, given: Any) -> float:
         indices = given if self._actions is None else self._actions.indices_of([given])
         action = int(np.asarray(indices).item())
-        stage = 0 if self.objective.horizon is None else self._steps
+        stage = self._steps if self.objective._depends_on_step else 0
         self._steps += 1
         self._gain_lost += float(self._gain_given_up[state, action])
         regret = float(self._regrets[stage, state, action]) if stage < len(self._regrets) else 0.0

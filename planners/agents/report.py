@@ -107,7 +107,7 @@ def _mistakes(result: Figures) -> Iterator[str]:
 def _caveats(result: Figures) -> Iterator[str]:
     if not result.fully_observed:
         yield UPPER_BOUND
-    if result._baseline.problem.ends_when_truncated and result.objective.horizon is None:
+    if result._baseline.problem.ends_when_truncated and result.objective._is_open_ended:
         yield "Rewards after a truncation do not count, as the model's episodes end there."
     if result.optimal_value == -np.inf:
         yield "Every policy has the value -inf here. Another objective can tell them apart."

@@ -8,8 +8,9 @@ from planners.bellman import graph
 from planners.bellman.backends import operator_of
 from planners.bellman.visits import expected_visits, reached
 from planners.exact.criteria import criterion_for
+from planners.exact.criteria.scopes import read_discount
 from planners.exact.solve import solve
-from planners.objective import Objective, read_discount, read_objective
+from planners.objective import Objective, read_objective
 from planners.policy import PolicyLike, read_policy
 from planners.problem import ProblemLike, read_problem
 

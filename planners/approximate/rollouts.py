@@ -14,7 +14,7 @@ from mdp_envs.internal.types import Floats, Indices
 from planners.approximate.pickles import RenamedAttributes
 from planners.approximate.policies import Actor, StatePolicy
 from planners.approximate.simulator import CheckedSimulator, States, batches
-from planners.objective import read_discount
+from planners.exact.criteria.scopes import read_discount
 
 Lanes = Indices
 

@@ -17,6 +17,7 @@ from planners.cli.policy_file import write_solutions
 from planners.cli.printing import print_json
 from planners.cli.solved import Solved, as_dict, as_text
 from planners.errors import ConvergenceError
+from planners.exact.criteria import criterion_class
 from planners.exact.solve import solve as solve_exactly
 from planners.objective import Objective, read_objective
 from planners.problem import Problem
@@ -106,13 +107,15 @@ def _baselines(label: str, problem: Problem, tol: float | None) -> list[Solved]:
 def _doubt_objective(solved: Solved) -> None:
     """Warn where the result shows that the objective probably does not suit the model."""
     best, label = solved.best, solved.label
+    counts_episode = criterion_class(best.objective).counts_transient_rewards
     if best.start_value == -np.inf:
         warn_user(f"No policy is sure to end in {label}. Try --average.")
-    elif best.objective.average and best.mdp.terminal.any() and not best.values.any():
-        warn_user(f"Episodes end in {label}, so its gain is 0. Try --gamma 1.")
+    elif not counts_episode and best.mdp.terminal.any() and not best.values.any():
+        name = best.objective._value_name
+        warn_user(f"Episodes end in {label}, so its {name} is 0. Try --gamma 1.")
 
 
 def _solved(label: str, problem: Problem, objective: Objective, tol: float | None) -> Solved:
-    best = solve_exactly(problem, **objective.keywords, tol=tol)
+    best = solve_exactly(problem, objective=objective, tol=tol)
     random = evaluate_random(problem.mdp, objective)
     return Solved(label, problem, best, random)

@@ -11,7 +11,6 @@ import typer
 from mdp_envs import MDP
 from mdp_envs.mdp.access import actions_of, states_of
 from planners.cli.printing import on_points, proven, shown, table
-from planners.objective import Objective
 from planners.printing import UPPER_BOUND, action_text, rounded_up, state_text
 from planners.problem import Problem
 from planners.solution import Evaluation, Solution
@@ -62,7 +61,7 @@ def as_text(results: Sequence[Sequence[Solved]]) -> str:
     """A table for each model, all with the same columns. One solution alone is shown by state."""
     flat = [solved for own in results for solved in own]
     columns: dict[str, Sequence[str]] = {
-        "objective": [_objective(solved.best.objective) for solved in flat],
+        "objective": [solved.best.objective._short_label for solved in flat],
         "optimal": on_points([_start(solved.best) for solved in flat]),
         "random": on_points([_start(solved.random) for solved in flat]),
         "error <=": [rounded_up(solved.best.error_bound) for solved in flat],
@@ -91,13 +90,6 @@ def _spread(mdp: MDP) -> str:
     """A file without the column ``start`` has a uniform start, which its author may not expect."""
     starts = mdp.initial[~mdp.terminal]
     return ", uniform start" * bool(len(starts) > 1 and starts.min() == starts.max() > 0)
-
-
-def _objective(objective: Objective) -> str:
-    discount = f"discount {objective.gamma!r}"
-    if objective.kind == "horizon":
-        return f"horizon {objective.horizon}" + f", {discount}" * (objective.gamma != 1)
-    return discount if objective.kind == "discounted" else objective.kind
 
 
 def _start(result: Evaluation | None) -> str:
@@ -161,10 +153,10 @@ def _by_state(solved: Solved) -> list[str]:
     best = solved.best
     mdp, first = best.mdp, np.atleast_2d(best.policy)[0]
     states = range(min(mdp.n_states, _STATES_SHOWN))
-    value = "gain" if best.objective.average else "value"
+    value = best.objective._value_name
     columns: dict[str, Sequence[str]] = {
         "state": [_state(solved, s) for s in states],
-        "first action" if best.objective.horizon else "action": [
+        "first action" if best.objective._depends_on_step else "action": [
             "(end)" if mdp.terminal[s] else _action(solved, first[s]) for s in states
         ],
         value: on_points([_value(best.values[s], best.error_bound) for s in states]),

@@ -8,6 +8,7 @@ from planners.errors import ConvergenceError
 from planners.exact import results
 from planners.exact.criteria import criterion_for
 from planners.exact.criteria.answer import Answer
+from planners.exact.criteria.scopes import LINEAR_PROGRAMS
 from planners.exact.options import Options, read_tol, tolerance
 from planners.linalg.rounding import size_of
 from planners.objective import Objective, read_objective
@@ -39,7 +40,8 @@ def linear_program(
     """
     problem, objective = read_problem(problem), read_objective(gamma, horizon, average, objective)
     mdp = problem.mdp
-    options, criterion = Options(read_tol(tol)), criterion_for(mdp, objective)
+    options = Options(read_tol(tol))
+    criterion = criterion_for(mdp, LINEAR_PROGRAMS.require(objective, "linear_program"))
     method = "linear programming"
     try:
         values, iterations = criterion.linear_program()

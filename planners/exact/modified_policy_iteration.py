@@ -8,8 +8,9 @@ from mdp_envs.internal.scalars import read_count
 from mdp_envs.internal.types import Floats
 from planners.exact import results
 from planners.exact.criteria import criterion_for
+from planners.exact.criteria.scopes import read_discount
 from planners.exact.options import read_options
-from planners.objective import Objective, read_discount
+from planners.objective import Objective
 from planners.problem import ProblemLike, read_problem
 from planners.solution import Solution
 

@@ -109,12 +109,12 @@ def _run(
 
 
 def _first_policy(problem: Problem, criterion: Criterion, given: PolicyLike) -> Array:
-    horizon = criterion.objective.horizon
+    objective = criterion.objective
     first = TabularPolicy(np.zeros(problem.mdp.n_states, np.int64))
-    policy = first if given is None else read_policy(given, problem, horizon)
+    policy = first if given is None else read_policy(given, problem, objective.horizon)
     table = policy.table
-    if horizon is not None and policy.is_stationary:
-        table = np.broadcast_to(table, (horizon, *table.shape)).copy()
+    if objective._depends_on_step and policy.is_stationary:
+        table = np.broadcast_to(table, (objective._n_stages, *table.shape)).copy()
     return results.played_actions(problem.mdp, table)
 
 
@@ -135,7 +135,7 @@ class _Evaluator:
         tol, relative = options.tol and share * options.tol, share * options.relative
         inner = Options(tol, None, options.initial_values, stop=options.stop, relative=relative)
         answer = by_sweeps(criterion, policy, self.method, inner)
-        start = np.nan_to_num(answer.values if answer.bias is None else answer.bias, neginf=0)
+        start = np.nan_to_num(criterion.potential(answer), neginf=0)
         self.options = replace(options, initial_values=start)
         return replace(answer, noise=criterion.sweep_noise(answer, options))
 

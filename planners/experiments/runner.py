@@ -89,8 +89,8 @@ def run_experiment(
     """
     check_workers(n_jobs, scheduler)
     named = named_objective(gamma, horizon, average, objective)
-    if objective is not None and (objective.horizon is None or objective.gamma != 1):
-        gamma = objective.gamma
+    if objective is not None:
+        gamma = objective._stated_gamma
     plan = read_plan(
         agents,
         envs,

@@ -7,7 +7,8 @@ import numpy as np
 from mdp_envs.internal.messages import Message, warn_user
 from mdp_envs.internal.scalars import read_count, read_real, read_seed
 from mdp_envs.internal.types import Array, Floats, Indices
-from planners.objective import Objective, read_discount
+from planners.exact.criteria.scopes import read_discount
+from planners.objective import Objective
 from planners.offline.empirical import Steps
 from planners.offline.gain import Candidate, GainEstimator
 from planners.offline.incumbent import is_open_ended, read_incumbent

@@ -84,7 +84,7 @@ def comparison(
         *[_UPPER_BOUND] * (not result.fully_observed),
         *["The bounds are too loose to prove what is drawn"] * (not result.gap_is_known),
     ]
-    quantity = "gain" if best.objective.average else "value"
+    quantity = best.objective._value_name
     if cells is None:
         ax = canvas.axes(ax)
         handles = lines.draw_values(ax, best.values, "optimum", color="black", marker="o")
@@ -100,7 +100,7 @@ def comparison(
         layers.insert(0, Layer("optimum", best.values, _actions(best)))
     else:
         quantity = f"agent's {quantity}"
-    if best.objective.horizon is not None:
+    if best.objective._depends_on_step:
         title.append("Values and actions at the first step; losses over all steps")
     return _map(ax, cells, layers, quantity, title)
 
@@ -161,7 +161,7 @@ def _draw_solution(
     ]
     if optimal and result._observations is not None and not result._observations.fully_observed:
         title.append(_UPPER_BOUND)
-    values, timed = _values(result, quantity), result.objective.horizon is not None
+    values, timed = _values(result, quantity), result.objective._depends_on_step
     if cells is not None:
         layer = Layer("", values, _actions(result))
         title += ["Values and actions at the first step"] * timed
@@ -213,10 +213,10 @@ def _require(given: Any, kind: type, wanted: str) -> None:
 
 
 def _quantity(result: Evaluation) -> str:
-    if not result.objective.average:
-        return "value"
-    constant = np.ptp(result.values) <= _rounding(result)
-    return "bias" if constant and result.bias is not None else "gain"
+    """What to draw: the bias, if there is one and the values are level, or else the values."""
+    if result.bias is not None and np.ptp(result.values) <= _rounding(result):
+        return "bias"
+    return result.objective._value_name
 
 
 def _values(iterate: Any, quantity: str) -> Floats:

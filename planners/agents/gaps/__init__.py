@@ -1,15 +1,12 @@
-"""How each objective divides an agent's gap among its states and actions."""
+"""Dividing an agent's gap among its states and actions, with the terms that the criterion gives."""
 
-from planners.agents.gaps.average import AverageRegrets
 from planners.agents.gaps.base import GapDecomposition, Regrets
 from planners.agents.gaps.horizon import HorizonRegrets
-from planners.agents.gaps.total import TotalRegrets
+from planners.solution import Solution
 
-REGRETS = {
-    "discounted": Regrets,
-    "horizon": HorizonRegrets,
-    "total": TotalRegrets,
-    "average": AverageRegrets,
-}
+__all__ = ["GapDecomposition", "Regrets", "regrets_against"]
 
-__all__ = ["REGRETS", "GapDecomposition", "Regrets"]
+
+def regrets_against(best: Solution) -> Regrets:
+    """What each action costs against the optimum ``best``."""
+    return HorizonRegrets(best) if best.objective._depends_on_step else Regrets(best)

@@ -1,4 +1,4 @@
-"""An agent's gap as a sum over states and actions, and that sum under a discount.
+"""An agent's gap as a sum over states and actions.
 
 For any policy and any n, the regrets V* - Q* of its first n steps telescope::
 
@@ -6,7 +6,7 @@ For any policy and any n, the regrets V* - Q* of its first n steps telescope::
 
 with each term discounted. A discount or a horizon removes the last term. This is the performance
 difference lemma (Kakade and Langford, "Approximately Optimal Approximate Reinforcement Learning",
-2002).
+2002). Otherwise the criterion gives that term, as the losses in closed classes.
 """
 
 from collections.abc import Iterator
@@ -17,16 +17,18 @@ import numpy as np
 
 from mdp_envs import MDP
 from mdp_envs.internal.pickles import formerly
-from mdp_envs.internal.types import Array, Floats, Indices, Mask
-from planners.agents.gaps.refinement import refined_regrets
-from planners.agents.mistakes import Mistakes, entries
+from mdp_envs.internal.types import Array, Floats, Mask
+from planners.agents.gaps.refinement import anchored_regrets, refined_regrets
+from planners.agents.mistakes import NO_ACTION, Mistakes, entries
 from planners.analysis.occupancy import occupancy
+from planners.exact.criteria import criterion_for
+from planners.exact.criteria.answer import tie_tolerance
+from planners.exact.criteria.base import Criterion
 from planners.policy.chains import reachable_by
 from planners.printing import KNOWN
 from planners.solution import Evaluation, Solution
 from planners.tabular_policy import TabularPolicy
 
-_UNPROVEN_TIE = 1e-9  # relative; it decides ties only where the solver proves no bound
 _UNEXPLAINED = 1e-7  # the share of the gap that the losses may miss: one past its printed digits
 
 
@@ -48,11 +50,18 @@ class GapDecomposition:
     doubtful: float = 0.0
 
 
+@formerly("planners.agents.gaps.average.AverageRegrets")
+@formerly("planners.agents.gaps.total.TotalRegrets")
 class Regrets:
-    """What each action costs against the optimum ``best``, under a discount."""
+    """What each action costs against the optimum ``best``, where that is the same at every step."""
 
     def __init__(self, best: Solution) -> None:
         self.best, self.mdp = best, best.mdp
+
+    @property
+    def criterion(self) -> Criterion:
+        """It is made anew each time, so that a pickle holds no operator."""
+        return criterion_for(self.mdp, self.best.objective, brief=True)
 
     @cached_property
     def live(self) -> Mask:
@@ -66,14 +75,14 @@ class Regrets:
 
     @cached_property
     def regret(self) -> Floats:
-        """``(S, A)``: V* - Q*, with the bias for V* if there is one; 0 where V* is -inf."""
-        values = (self.best.values if self.best.bias is None else self.best.bias)[:, None]
+        """``(S, A)``: V* - Q*, with the criterion's potential for V*; 0 where V* is -inf."""
+        values = self.criterion.potential(self.best)[:, None]
         return np.subtract(values, self.q, out=np.zeros(self.q.shape), where=values > -np.inf)
 
     @cached_property
     def gain_given_up(self) -> Floats:
         """``(S, A)``: how far an action lowers the best gain that can still be expected."""
-        return np.zeros(self.mdp.r.shape)
+        return self.criterion.gain_given_up(self.best)
 
     @cached_property
     def optimal(self) -> Mask:
@@ -104,8 +113,7 @@ class Regrets:
 
     def tie_tolerance(self, values: Floats) -> float:
         """The difference between two such values that their errors could explain."""
-        size, bound = np.abs(values[np.isfinite(values)]).max(initial=0), self.best.error_bound
-        return 2 * bound + 8 * np.spacing(size) if np.isfinite(bound) else _UNPROVEN_TIE * size
+        return tie_tolerance(values, self.best.error_bound)
 
     def by_step(self) -> Floats:
         """``(steps, S, A)`` regrets in which ties are 0. One step stands for all."""
@@ -118,7 +126,10 @@ class Regrets:
         unexplained = 0.0
         if self.best.start_value > -np.inf:  # or else there was nothing to lose
             visits = occupancy(mdp, policy, objective=self.best.objective)
-            settled, wrong_turn = self.closed_classes(agent, weights, visits)
+            states, settles, losses, wrong_turn = self.criterion.class_losses(
+                self.best, agent, weights, visits
+            )
+            settled = entries(states, NO_ACTION, self.best.policy[states], settles, losses)
             wrong_actions, unexplained = self._account(
                 agent, weights, visits, settled["loss"].sum()
             )
@@ -132,15 +143,13 @@ class Regrets:
             Mistakes(parts), 1 - wrong, infeasible, wrong_turn, unexplained, doubtful
         )
 
-    def closed_classes(
-        self, agent: Evaluation, weights: Floats, visits: Floats
-    ) -> tuple[Array, tuple[int, int] | None]:
-        """The last term of the sum, as mistakes, and the ``wrong_turn`` that leads to them."""
-        return entries([], [], [], [], []), None
-
-    def closer_regrets(self, visits: Floats) -> Iterator[tuple[Floats, Array]]:
-        """Ways to more digits than the optimal values have: the regrets, and the best actions."""
+    def _closer_regrets(self, visits: Floats) -> Iterator[tuple[Floats, Array]]:
+        """More precise regrets than the optimal values give, each with its best actions."""
         yield self._refined
+        if self.criterion.potential_is_relative:
+            regret = anchored_regrets(self.best, int(visits.argmax()))
+            if regret is not None:
+                yield regret, self.best.policy
 
     @cached_property
     def _refined(self) -> tuple[Floats, Array]:
@@ -160,7 +169,7 @@ class Regrets:
         def missing(mistakes: Array) -> float:
             return float(gap - settled - mistakes["loss"].sum())
 
-        ways = self.closer_regrets(visits)
+        ways = self._closer_regrets(visits)
         while abs(missing(found)) > _UNEXPLAINED * gap and (way := next(ways, None)):
             regret = as_played(np.where(self.gain_given_up > 0, plain, way[0]), self.mdp)
             other = _mistakes(agent, weights, visits, regret, way[1])
@@ -185,17 +194,3 @@ def as_played(table: Array, mdp: MDP) -> Array:
         return table
     first = mdp.feasible.argmax(axis=1)[:, None]
     return np.where(mdp.feasible, table, np.take_along_axis(table, first, axis=1))
-
-
-def by_class(labels: Array, weights: Floats) -> Floats:
-    """The sum of ``weights`` over each closed class, in the order of the labels."""
-    closed = labels >= 0
-    classes = np.unique(labels[closed], return_inverse=True)[1]
-    return np.bincount(classes, weights[closed]).astype(np.float64)
-
-
-def representatives(labels: Array, weights: Floats, best: Array) -> Indices:
-    """For each class in order, the state where the agent is least likely to follow ``best``."""
-    states = np.flatnonzero(labels >= 0)
-    states = states[np.argsort(weights[states, best[states]], kind="stable")]
-    return states[np.unique(labels[states], return_index=True)[1]]

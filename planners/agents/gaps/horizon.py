@@ -1,4 +1,4 @@
-"""The gap under a horizon, where an action's regret depends on the step."""
+"""The gap where an action's regret depends on the step."""
 
 from collections.abc import Iterator
 
@@ -8,13 +8,14 @@ from mdp_envs.internal.memory import require_memory
 from mdp_envs.internal.types import Floats
 from planners.agents.gaps.base import GapDecomposition, Regrets, as_played
 from planners.agents.mistakes import Mistakes, entries
-from planners.exact.backward_induction import optimal_stages
 from planners.policy.chains import induced_chain
 from planners.solution import Evaluation
 from planners.tabular_policy import TabularPolicy
 
 
 class HorizonRegrets(Regrets):
+    """What each action costs at each step, against the optimum ``best``."""
+
     def by_step(self) -> Floats:
         shape = len(self.best.policy), *self.mdp.r.shape
         what = "A table of regrets for each step"
@@ -61,6 +62,6 @@ class HorizonRegrets(Regrets):
 
     def _stages(self) -> Iterator[tuple[int, Floats]]:
         """Each step with its ``(S, A)`` regrets, last first. Ties are 0."""
-        for t, q, values in optimal_stages(self.mdp, self.best.objective):
+        for t, q, values in self.criterion.optimal_stages():
             regret = values[:, None] - as_played(q, self.mdp)
             yield t, np.where(regret > self.tie_tolerance(values), regret, 0.0)

@@ -7,14 +7,13 @@ under the stored values V as rewards, the model has the same regrets and the opt
 so policy iteration in it gives more digits.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from mdp_envs import MDP
 from mdp_envs.internal.arrays import EPS
 from mdp_envs.internal.types import Floats, Integers, Mask
 from planners.errors import ConvergenceError
+from planners.exact.criteria import criterion_for
 from planners.exact.evaluate import evaluate
 from planners.objective import Objective
 from planners.solution import Evaluation, Solution
@@ -46,17 +45,19 @@ def refined_regrets(best: Solution, usable: Mask) -> tuple[Floats, Integers]:
 
 
 def anchored_regrets(best: Solution, anchor: int) -> Floats | None:
-    """Under average reward, the regrets near ``anchor``, or None if ``best`` may never come there.
+    """The regrets near ``anchor``, or None if ``best`` may never come there.
 
-    A deep trap elsewhere can add 1e30 to the whole bias, which leaves no digit for differences.
-    Less its value at the anchor, the bias is the sum of reward less gain on the way to the anchor.
+    It is for a relative potential, such as the bias. A deep trap elsewhere can add 1e30 to all of
+    it, which leaves no digit for differences. Less its value at the anchor, the bias is the sum of
+    reward less gain on the way to the anchor.
     """
     mdp, ends = best.mdp, np.arange(best.mdp.n_states) == anchor
-    rewards = np.where(ends[:, None], 0, mdp.r - best.values[:, None])
+    rate = criterion_for(mdp, best.objective, brief=True).reward_rate(best)
+    rewards = np.where(ends[:, None], 0, mdp.r - rate[:, None])
     found = _evaluation(MDP(mdp.transitions, rewards, terminal=ends), best.policy, Objective(1.0))
     if found is None or not np.isfinite(found.values).all():
         return None
-    advantages, rounding = _advantages(replace(best, bias=found.values))
+    advantages, rounding = _advantages(best, found.values)
     rounding += _DIGITS_LOST * EPS * np.abs(found.values)[:, None]
     wrong = (-advantages > rounding) & (np.arange(mdp.n_actions) != best.policy[:, None])
     return np.where(wrong, -advantages, 0)
@@ -72,19 +73,22 @@ def _evaluation(mdp: MDP, policy: Integers, objective: Objective) -> Evaluation 
         return None
 
 
-def _advantages(result: Evaluation) -> tuple[Floats, Floats]:
-    """Q - V, with the size of its rounding error.
+def _advantages(result: Evaluation, potential: Floats | None = None) -> tuple[Floats, Floats]:
+    """Q - V, with the size of its rounding error. ``potential`` replaces the result's own as V.
 
     Values are subtracted before they are weighted, so the error is relative to the differences
     between neighbours, and not to the values themselves.
     """
     mdp, P, gamma = result.mdp, result.mdp.transitions, result.objective._discount
-    values = np.nan_to_num(result.values if result.bias is None else result.bias, neginf=0)
-    spent = ((1 - gamma) * values if result.bias is None else result.values)[:, None]
+    criterion = criterion_for(mdp, result.objective, brief=True)
+    values = np.nan_to_num(
+        criterion.potential(result) if potential is None else potential, neginf=0
+    )
+    rate = criterion.reward_rate(result)[:, None]
     own = np.repeat(values, np.diff(P.indptr[:: mdp.n_actions]))
     changes = gamma * P.data * (values[P.indices] - own)
     change, size = (
         np.add.reduceat(each, P.indptr[:-1]).reshape(mdp.r.shape)
         for each in (changes, abs(changes))
     )
-    return mdp.r - spent + change, 4 * EPS * (abs(mdp.r) + abs(spent) + size)
+    return mdp.r - rate + change, 4 * EPS * (abs(mdp.r) + abs(rate) + size)

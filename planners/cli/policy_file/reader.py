@@ -87,7 +87,7 @@ def _in_order(
         return policy
     numbers = read_numbers()
     own = objective_labelled(written_for)
-    if "value" not in numbers or own is None or len(policy) != (own.horizon or 1):
+    if "value" not in numbers or own is None or len(policy) != own._n_stages:
         raise Unmatched("it lacks the values or the objective that solve writes")
     names, states_by_name = matched
     given = ~np.isnan(numbers["value"][rows])

@@ -15,6 +15,7 @@ from mdp_envs import MDP
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.rows import hashed_rows, runs
 from mdp_envs.internal.types import Array, Floats, Indices, Mask
+from planners.exact.criteria import criterion_for
 from planners.exact.evaluate import evaluate
 from planners.exact.solve import solve
 from planners.objective import Objective
@@ -132,19 +133,15 @@ def _optimal_match(
 
 def _optimal_actions(best: Solution, slack: float) -> Iterator[tuple[int, Mask]]:
     """Each step, with the ``(S, A)`` actions that tie with the best there."""
-    mdp, objective = best.mdp, best.objective
-    if objective.horizon is None:
+    if not best.objective._depends_on_step:
         yield 0, best.optimal_actions | (best.q >= best.q.max(axis=1, keepdims=True) - slack)
-    values = np.zeros(mdp.n_states)
-    for step in reversed(range(objective.horizon or 0)):
-        q = mdp.r + objective.gamma * (mdp.transitions @ values).reshape(mdp.r.shape)
-        q[~mdp.feasible] = -np.inf
-        values = q.max(axis=1)
-        yield step, q >= values[:, None] - slack
+        return
+    for step, q, values in criterion_for(best.mdp, best.objective, brief=True).optimal_stages():
+        yield step, best.mdp.feasible & (q >= values[:, None] - slack)
 
 
 def _check_optimal(policy: Array, best: Solution, slack: float) -> None:
-    actions = policy.argmax(axis=2) if best.objective.horizon else policy[0].argmax(axis=1)
+    actions = (policy if best.objective._depends_on_step else policy[0]).argmax(axis=-1)
     values = evaluate(best.mdp, TabularPolicy(actions), objective=best.objective).values
     if not np.allclose(values, best.values, rtol=0, atol=slack):
         raise Unmatched("states of equal value have different actions in it, not all optimal")

@@ -43,7 +43,7 @@ def write_solutions(path: Path, solutions: Sequence[tuple[str, Solution, Problem
     """
     used = {
         "bias": any(best.bias is not None for _, best, _ in solutions),
-        "step": any(best.objective.horizon for _, best, _ in solutions),
+        "step": any(best.objective._depends_on_step for _, best, _ in solutions),
         "fully_observed": not all(x.observations.fully_observed for _, _, x in solutions),
         "release": any(order_groups(x) is not None for _, _, x in solutions),
     }
@@ -69,7 +69,7 @@ def _steps(
             "action": np.where(best.mdp.terminal, "", actions[policy]),
             "value": repeat("") if step else best.values.tolist(),
             "bias": repeat("") if best.bias is None else best.bias.tolist(),
-            "step": repeat(step if best.objective.horizon else ""),
+            "step": repeat(step if best.objective._depends_on_step else ""),
             "error_bound": repeat("" if step else float(best.error_bound)),
             "objective": repeat(str(best.objective)),
             "model": repeat(protect(label)),

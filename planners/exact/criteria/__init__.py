@@ -1,9 +1,6 @@
-"""Each objective's own way to evaluate, improve and prove, behind one interface."""
-
-import math
+"""One criterion for each objective. It alone knows how that objective differs from the others."""
 
 from mdp_envs import MDP
-from planners.bellman.backends import operator_of
 from planners.exact.criteria.average import Average
 from planners.exact.criteria.base import Criterion
 from planners.exact.criteria.discounted import Discounted
@@ -11,8 +8,16 @@ from planners.exact.criteria.horizon import Horizon
 from planners.exact.criteria.total import Total
 from planners.objective import Objective
 
-_WELL_CONDITIONED = 1 - 1e-6  # nearer 1, only the kernels' eliminations keep enough digits
-_CRITERIA = {"discounted": Discounted, "horizon": Horizon, "total": Total, "average": Average}
+# The first that applies is used, so a variant of an objective goes before that objective.
+CRITERIA: tuple[type[Criterion], ...] = (Discounted, Horizon, Total, Average)
+
+
+def criterion_class(objective: Objective) -> type[Criterion]:
+    """The criterion of ``objective``, for questions that need no model."""
+    for criterion in CRITERIA:
+        if criterion.applies_to(objective):
+            return criterion
+    raise NotImplementedError(f"No criterion applies to {objective!r}.")
 
 
 def criterion_for(
@@ -22,9 +27,4 @@ def criterion_for(
 
     ``brief`` says that the job is one ``optimise``, ``evaluate`` or ``action_values``.
     """
-    kind, passes = objective.kind, math.inf
-    if brief and (objective.horizon or objective._discount <= _WELL_CONDITIONED):
-        passes = objective.horizon or 1
-    in_place = sweep == "gauss-seidel"
-    operator = operator_of(mdp, objective._discount, in_place=in_place, passes=passes)
-    return _CRITERIA[kind](mdp, objective, operator)
+    return criterion_class(objective).of(mdp, objective, sweep, brief)

@@ -10,6 +10,7 @@ from planners.linalg.rounding import EPS, size_of
 from planners.solution import Iterate
 from planners.tabular_policy import TabularPolicy
 
+_UNPROVEN_TIE = 1e-9  # relative; it decides ties only where the solver proves no bound
 _UNDERFLOW = 1e-200  # a smaller bound is only the allowance for underflow, added up
 
 
@@ -45,3 +46,9 @@ def attainable(tol: float | None, values: Floats) -> float:
     """The tolerance, or the rounding of the values where that is more."""
     finite = np.where(np.isfinite(values), values, 0)
     return max(tolerance(tol, finite), 2 * EPS * size_of(finite), _UNDERFLOW)
+
+
+def tie_tolerance(values: Floats, bound: float) -> float:
+    """The difference between two ``values`` that an error of ``bound`` in each could explain."""
+    size = np.abs(values[np.isfinite(values)]).max(initial=0)
+    return 2 * bound + 8 * np.spacing(size) if np.isfinite(bound) else _UNPROVEN_TIE * size

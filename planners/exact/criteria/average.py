@@ -5,20 +5,33 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
+from mdp_envs import MDP
 from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.bellman import high_precision, linear_programs, visits
+from planners.bellman.backends import operator_of
 from planners.bellman.gain_bounds import OptimalGain, chain_gain
 from planners.bellman.iteration import iterate_policies
 from planners.bellman.long_run import LongRun, gain_and_bias
 from planners.bellman.shortest_path import best_round, rounds
-from planners.exact.criteria.answer import Answer, attainable
+from planners.exact.criteria.answer import Answer, attainable, tie_tolerance
 from planners.exact.criteria.base import Criterion
+from planners.exact.criteria.closed_classes import (
+    NO_LOSSES,
+    ClassLosses,
+    by_class,
+    representatives,
+    total_visits,
+)
 from planners.exact.criteria.inexact_policy_iteration import inexact_policy_iteration
 from planners.exact.criteria.monitor import MOST_SWEEPS, SLOW, ConvergenceMonitor
 from planners.exact.options import DEFAULT_TOLERANCE, Options
+from planners.linalg.digraph import recurrent_classes
 from planners.linalg.rounding import EPS, require_finite, size_of
-from planners.solution import Iterate
+from planners.objective import Objective
+from planners.policy.chains import induced_chain
+from planners.solution import Evaluation, Iterate, Solution
 from planners.tabular_policy import TabularPolicy
 
 _NEARLY_ONE = 1 - 1e-12  # a discount whose values, rounded, still resolve one step's reward
@@ -74,6 +87,12 @@ class Average(Criterion):
     """``values`` are gains."""
 
     monitor_class = _Monitor
+    counts_transient_rewards = False
+    potential_is_relative = True
+
+    @classmethod
+    def applies_to(cls, objective: Objective) -> bool:
+        return objective.kind == "average"
 
     def optimise(
         self, tol: float | None, start: Answer | None = None, *, direct: bool = False
@@ -89,9 +108,9 @@ class Average(Criterion):
                 0.0 if operator.is_chain else optimum.excess(best.values, max(best.bound, goal))
             )
             bound = max(best.bound, excess)
-            if bound <= max(
-                goal, _ROUNDING * size_of(operator.r[operator.rows(best.policy)]) * (tol is None)
-            ):
+            if tol is None:
+                goal = max(goal, _ROUNDING * size_of(operator.r[operator.rows(best.policy)]))
+            if bound <= goal:
                 break
         assert best is not None
         exact = not (operator.r.any() or np.any(operator.reward_error))
@@ -126,6 +145,53 @@ class Average(Criterion):
     def occupancy(self, policy: TabularPolicy) -> Floats:
         chain, initial = self.operator.induced_chain(policy.table), self.mdp.initial
         return LongRun(chain).shares(initial) * visits.reached(chain, initial)
+
+    def potential(self, result: Answer | Evaluation) -> Floats:
+        return _bias(result)
+
+    def reward_rate(self, result: Evaluation) -> Floats:
+        return result.values
+
+    def gain_given_up(self, best: Solution) -> Floats:
+        """How far an action lowers the best gain that can still be expected."""
+        gain = best.values
+        drop = gain[:, None] - (self.mdp.transitions @ gain).reshape(self.mdp.r.shape)
+        return np.where(drop > tie_tolerance(gain, best.error_bound), drop, 0.0)
+
+    def class_losses(
+        self, best: Solution, agent: Evaluation, weights: Floats, occupancy: Floats
+    ) -> ClassLosses:
+        """How far each class's best gain is below what was to be had.
+
+        That is the best gain where the agent first takes an action that lowers it. Until then only
+        random transitions have moved it, which is no mistake.
+        """
+        mdp, gain, given_up = self.mdp, best.values, self.gain_given_up(best)
+        if not (weights * given_up).any():
+            return NO_LOSSES
+        chain = induced_chain(mdp, weights)
+        labels = recurrent_classes(chain)
+        closed = labels >= 0
+        lowering = np.where((given_up > 0) & ~closed[:, None], weights, 0)
+        before_turn = _visits_until(
+            induced_chain(mdp, weights - lowering), lowering.sum(axis=1), closed, mdp.initial
+        )
+        turns = before_turn[:, None] * lowering
+        if not turns.any():
+            return NO_LOSSES
+
+        def arriving(flow: Floats) -> Floats:
+            start = flow.ravel() @ mdp.transitions
+            return by_class(labels, start + _visits_until(chain, 0 * start, closed, start) @ chain)
+
+        states = representatives(labels, weights, best.policy)
+        height = gain - gain.min()  # weights must not be negative
+        shortfall = arriving(turns * height[:, None]) - arriving(turns) * height[states]
+        # Such an action may still lead to a class of higher gain. The others share the net loss.
+        poorer = shortfall > 0
+        loss = shortfall[poorer] * (shortfall.sum() / shortfall[poorer].sum())
+        wrong_turn = divmod(int((turns * given_up).argmax()), mdp.n_actions)
+        return ClassLosses(states[poorer], by_class(labels, occupancy)[poorer], loss, wrong_turn)
 
     def keeping_gain(self, gain: Floats, noise: float) -> Mask:
         """The rows with their state's best expected next gain."""
@@ -199,6 +265,19 @@ class Average(Criterion):
         return replace(best, iterations=count)
 
 
-def _bias(answer: Answer) -> Floats:
+def _bias(answer: Answer | Evaluation) -> Floats:
     assert answer.bias is not None
     return answer.bias
+
+
+def _visits_until(moves: sp.csr_array, leaving: Floats, closed: Mask, start: Floats) -> Floats:
+    """Expected visits from the masses ``start``, until a ``closed`` state or ``leaving``."""
+    S, mass = len(start), start.sum()
+    outside = sp.csr_array(np.ones((1, 1)))
+    table = sp.bmat([[moves, sp.csr_array(leaving[:, None])], [None, outside]], format="csr")
+    walk = MDP(
+        table, np.zeros(S + 1), initial=np.append(start / mass, 0), terminal=np.append(closed, True)
+    )
+    with np.errstate(all="ignore"):  # a linear solver that breaks down is replaced by another
+        found = total_visits(operator_of(walk, 1.0), np.zeros(S + 1, dtype=np.intp), walk.initial)
+    return mass * found[:S]

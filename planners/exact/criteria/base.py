@@ -1,6 +1,7 @@
-"""What an algorithm may ask of an objective."""
+"""What an algorithm or a judge of agents may ask of an objective."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -8,15 +9,19 @@ import numpy as np
 
 from mdp_envs import MDP
 from mdp_envs.internal.types import Array, Floats, Indices, Mask
+from planners.bellman.backends import operator_of
 from planners.bellman.operator import BellmanOperator
 from planners.exact.criteria.answer import Answer
+from planners.exact.criteria.closed_classes import NO_LOSSES, ClassLosses
 from planners.exact.criteria.monitor import ConvergenceMonitor
 from planners.exact.options import Options, tolerance
 from planners.linalg.rounding import up
 from planners.objective import Objective
+from planners.solution import Evaluation, Solution
 from planners.tabular_policy import TabularPolicy
 
 _ALIKE = 100  # bounds within this factor of each other are both just rounding
+_WELL_CONDITIONED = 1 - 1e-6  # nearer 1, only the kernels' eliminations keep enough digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +32,31 @@ class Criterion(ABC):
     objective: Objective
     operator: BellmanOperator
 
-    monitor_class: ClassVar[type[ConvergenceMonitor]]
+    monitor_class: ClassVar[type[ConvergenceMonitor]] = ConvergenceMonitor
     evaluates_by_sweeps: ClassVar[bool] = True  # whether sweeps are a way to evaluate a policy
+    values_always_exist: ClassVar[bool] = True  # or else `evaluate` refuses some policies
+    counts_transient_rewards: ClassVar[bool] = True  # those of states that are left for good
+    potential_is_relative: ClassVar[bool] = False  # whether only its differences have a meaning
+
+    @classmethod
+    @abstractmethod
+    def applies_to(cls, objective: Objective) -> bool:
+        """Whether this is the criterion of ``objective``."""
+
+    @classmethod
+    def of(cls, mdp: MDP, objective: Objective, sweep: str = "", brief: bool = False) -> Self:
+        """This criterion on the operator of ``mdp``. The arguments are those of `criterion_for`."""
+        passes = cls._brief_passes(objective) if brief else np.inf
+        in_place = sweep == "gauss-seidel"
+        operator = operator_of(mdp, objective._discount, in_place=in_place, passes=passes)
+        return cls(mdp, objective, operator)
+
+    @classmethod
+    def _brief_passes(cls, objective: Objective) -> float:
+        """About how many backups a brief job takes, for the choice of a back end."""
+        return 1 if objective._discount <= _WELL_CONDITIONED else np.inf
+
+    # Solving and evaluating
 
     @abstractmethod
     def optimise(
@@ -49,12 +77,23 @@ class Criterion(ABC):
         """The value of each row, and the rows that may be optimal."""
 
     @abstractmethod
-    def linear_program(self) -> tuple[Floats, int]:
-        """The optimal values as HiGHS finds them, without proof, and its count of iterations."""
-
-    @abstractmethod
     def occupancy(self, policy: TabularPolicy) -> Floats:
         """The expected visits to each state from the start, weighted as rewards are."""
+
+    def linear_program(self) -> tuple[Floats, int]:
+        """The optimal values as HiGHS finds them, without proof, and its count of iterations.
+
+        Only the criteria in `scopes.LINEAR_PROGRAMS` need it.
+        """
+        raise NotImplementedError
+
+    def optimal_stages(self) -> Iterator[tuple[int, Floats, Floats]]:
+        """Each step, last first, with its optimal ``(S, A)`` action values and ``(S,)`` values.
+
+        An infeasible action has the value of the one that it is played as. Only an objective whose
+        policy depends on the step needs it.
+        """
+        raise NotImplementedError
 
     def monitor(self, options: Options, method: str, sweep: str = "jacobi") -> ConvergenceMonitor:
         """This objective's way to sweep, and its rule for when to stop."""
@@ -91,6 +130,26 @@ class Criterion(ABC):
         best = self.optimise(tol)
         # Values of 0 meet no relative tolerance, so only a much smaller bound replaces the policy.
         return best if best.bound * (_ALIKE if tol is None else 1) < answer.bound else answer
+
+    # Accounting for an agent's gap: occupancy times regret, plus the losses in closed classes
+
+    def potential(self, result: Answer | Evaluation) -> Floats:
+        """The ``h`` in ``reward_rate = r + gamma (P h - h)``. A regret is ``h - q``."""
+        return result.values
+
+    def reward_rate(self, result: Evaluation) -> Floats:
+        """The reward per step that balances `potential`, with 0 where that is -inf."""
+        return (1 - self.operator.gamma) * np.nan_to_num(result.values, neginf=0)
+
+    def gain_given_up(self, best: Solution) -> Floats:
+        """``(S, A)``: what an action costs at every later step, beside its regret."""
+        return np.zeros(self.mdp.r.shape)
+
+    def class_losses(
+        self, best: Solution, agent: Evaluation, weights: Floats, occupancy: Floats
+    ) -> ClassLosses:
+        """The part of the gap that no regret accounts for. ``weights`` is the agent's policy."""
+        return NO_LOSSES
 
 
 def _bound_through(exact: Answer, values: Floats) -> float:

@@ -14,6 +14,7 @@ from planners.exact.criteria.inexact_policy_iteration import inexact_policy_iter
 from planners.exact.criteria.monitor import SLOW, ConvergenceMonitor
 from planners.exact.options import Options, tolerance
 from planners.linalg.rounding import EPS, require_finite, size_of, up
+from planners.objective import Objective
 from planners.tabular_policy import TabularPolicy
 
 
@@ -36,6 +37,10 @@ class Discounted(Criterion):
     """``0 <= gamma < 1``, for ever."""
 
     monitor_class = _Monitor
+
+    @classmethod
+    def applies_to(cls, objective: Objective) -> bool:
+        return objective.kind == "discounted"
 
     def optimise(
         self, tol: float | None, start: Answer | None = None, *, direct: bool = False

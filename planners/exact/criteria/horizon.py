@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from planners.exact.criteria.base import Criterion
 from planners.exact.criteria.monitor import ConvergenceMonitor
 from planners.exact.options import tolerance
 from planners.linalg.rounding import EPS, TINY, relative_error, require_finite, size_of, up
+from planners.objective import Objective
 from planners.solution import Iterate
 from planners.tabular_policy import TabularPolicy
 
@@ -51,10 +53,18 @@ class Horizon(Criterion):
     monitor_class = _Monitor
     evaluates_by_sweeps = False
 
+    @classmethod
+    def applies_to(cls, objective: Objective) -> bool:
+        return objective.kind == "horizon"
+
+    @classmethod
+    def _brief_passes(cls, objective: Objective) -> float:
+        return objective._n_stages
+
     @property
     def steps(self) -> range:
         """From the last step to the first."""
-        return range(int(self.objective.horizon or 0) - 1, -1, -1)
+        return range(self.objective._n_stages - 1, -1, -1)
 
     @property
     def final_values(self) -> Floats:
@@ -106,11 +116,14 @@ class Horizon(Criterion):
         error = self.operator.rounding * (np.abs(q) + size_of(answer.ahead))
         return q, self.operator.ties(q, answer.bound + error)
 
-    def linear_program(self) -> tuple[Floats, int]:
-        raise ValueError(
-            f"linear_program is for infinite horizons, but horizon is {self.objective.horizon}. "
-            "Use backward_induction."
-        )
+    def optimal_stages(self) -> Iterator[tuple[int, Floats, Floats]]:
+        values, (S, A) = self.final_values, self.mdp.r.shape
+        # NumPy reduces short rows slowly, so a few long columns are compared instead.
+        tall = min(16, S / 16) >= A
+        for t in self.steps:
+            q = self.operator.q(values).reshape(S, A)
+            values = reduce(np.maximum, q.T) if tall else q.max(axis=1)
+            yield t, q, values
 
     def occupancy(self, policy: TabularPolicy) -> Floats:
         operator, here, total = self.operator, self.mdp.initial, np.zeros(self.mdp.n_states)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
@@ -18,14 +18,23 @@ MOST_SWEEPS = 1_000_000
 SLOW = 10_000  # sweeps after which an exact method is asked whether more of them can help
 
 
+class _Solver(Protocol):
+    """What a monitor needs of its `Criterion`."""
+
+    @property
+    def operator(self) -> BellmanOperator: ...
+    def optimise(self, tol: float | None, start: Answer | None = None) -> Answer: ...
+    def bound_values(self, rough: Answer) -> Answer: ...
+
+
 class ConvergenceMonitor:
     """Iterate ``values = step(values)`` from ``start``. Each criterion has a subclass."""
 
-    def __init__(self, criterion: Any, options: Options, method: str, sweep: str) -> None:
+    def __init__(self, criterion: _Solver, options: Options, method: str, sweep: str) -> None:
         self._criterion, self._options = criterion, options
         self._method, self._sweep = method, sweep
         given = options.initial_values
-        self.operator: BellmanOperator = criterion.operator
+        self.operator = criterion.operator
         self.start = np.zeros(self.operator.n_states) if given is None else given.copy()
         self._count, self._least, self._least_at = 0, np.inf, 0
         self._prepare()

@@ -8,7 +8,7 @@ import numpy as np
 from mdp_envs.internal.messages import Message
 from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from mdp_envs.mdp.access import states_of
-from planners.bellman import graph, linear_programs, visits
+from planners.bellman import graph, linear_programs
 from planners.bellman.collapse import Collapsed
 from planners.bellman.evaluation import noise_in
 from planners.bellman.reduction import Reduction
@@ -16,6 +16,12 @@ from planners.bellman.shortest_path import rounds
 from planners.exact.criteria.answer import Answer
 from planners.exact.criteria.average import Average
 from planners.exact.criteria.base import Criterion
+from planners.exact.criteria.closed_classes import (
+    ClassLosses,
+    by_class,
+    representatives,
+    total_visits,
+)
 from planners.exact.criteria.monitor import ConvergenceMonitor
 from planners.exact.criteria.proper_optimum import (
     best_policy,
@@ -23,8 +29,11 @@ from planners.exact.criteria.proper_optimum import (
     hastened,
     proper_optimum,
 )
+from planners.linalg.digraph import recurrent_classes
 from planners.linalg.rounding import EPS, require_finite, size_of
-from planners.solution import Iterate
+from planners.objective import Objective
+from planners.policy.chains import induced_chain
+from planners.solution import Evaluation, Iterate, Solution
 from planners.tabular_policy import TabularPolicy
 
 _LONG_DETOUR = 1000  # steps
@@ -33,6 +42,8 @@ _BALANCED = 1e-9  # a gain that is proven to be within this share of the rewards
 
 class _Monitor(ConvergenceMonitor):
     """The sweeps leave out the dead ends, and the rows that may enter them."""
+
+    _criterion: "Total"
 
     def _prepare(self) -> None:
         reduced = self._criterion.reduced
@@ -55,6 +66,11 @@ class Total(Criterion):
     """``gamma = 1``, until the episode ends."""
 
     monitor_class = _Monitor
+    values_always_exist = False
+
+    @classmethod
+    def applies_to(cls, objective: Objective) -> bool:
+        return objective.kind == "total"
 
     def optimise(
         self, tol: float | None, start: Answer | None = None, *, direct: bool = False
@@ -108,10 +124,23 @@ class Total(Criterion):
         return self.reduced.original_values(values), iterations
 
     def occupancy(self, policy: TabularPolicy) -> Floats:
-        chain, initial = self.operator.induced_chain(policy.table), self.mdp.initial
-        recurrent = graph.recurrent_classes(chain.sparse) >= 0
-        endless = recurrent & visits.reached(chain, initial) & ~graph.idle_states(self.operator)
-        return np.where(endless, np.inf, visits.expected_visits(chain, initial, recurrent))
+        return total_visits(self.operator, policy.table, self.mdp.initial)
+
+    def class_losses(
+        self, best: Solution, agent: Evaluation, weights: Floats, occupancy: Floats
+    ) -> ClassLosses:
+        """What was still to be had in each class that the agent never leaves."""
+        chain = induced_chain(self.mdp, weights)
+        labels = recurrent_classes(chain)
+        settles = by_class(labels, self.mdp.initial + np.where(labels < 0, occupancy, 0) @ chain)
+        states = representatives(labels, weights, best.policy)
+        chosen = np.isinf(occupancy[states]) & (best.values[states] > -np.inf)
+        states, settles = states[chosen], settles[chosen]
+        forgone = best.values[states] - agent.values[states]  # the same all over a class
+        loss = np.multiply(settles, forgone, out=forgone.copy(), where=np.isfinite(forgone))
+        error = best.error_bound + agent.error_bound
+        proven = forgone > (error if np.isfinite(error) else 0)
+        return ClassLosses(states[proven], settles[proven], loss[proven])
 
     @cached_property
     def reduced(self) -> Reduction:

@@ -114,7 +114,7 @@ def read_objective(
         if gamma is not None or horizon is not None or read_flag(average, "average"):
             raise ValueError("objective stands for gamma, horizon and average. Leave those out.")
         checked = read_objective(objective.gamma, objective.horizon, objective.average)
-        return replace(objective, **checked.keywords)
+        return checked if checked == objective else replace(objective, **checked.keywords)
     if read_flag(average, "average"):
         if gamma is not None or horizon is not None:
             raise ValueError(

@@ -1,8 +1,7 @@
 """How results print: aligned tables, and figures with no more digits than are proven."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal, localcontext
-from typing import Any
 
 import numpy as np
 
@@ -18,12 +17,18 @@ UPPER_BOUND = (
 _LONGEST_NAME = 60  # characters; an image would fill the screen
 
 
-def state_text(mdp: MDP, seen: Observations | None, state: int, form: Any = str) -> str:
+def state_text(
+    mdp: MDP, observations: Observations | None, state: int, form: Callable[[object], str] = str
+) -> str:
     """A state's name, or else its observation with its index, as in ``(2, 3) #11``."""
     states = states_of(mdp)
-    if seen is None or state >= len(seen) or (states.named and seen.fully_observed):
+    if (
+        observations is None
+        or state >= len(observations)
+        or (states.named and observations.fully_observed)
+    ):
         return _brief(states.name(state), form, state)
-    text = _brief(seen.key(state), form, state)
+    text = _brief(observations.key(state), form, state)
     if text == f"#{state}":  # the observation is too long, but the name may not be
         text = _brief(states.name(state), form, state) if states.named else text
     return text if text in (str(state), f"#{state}") else f"{text} #{state}"
@@ -51,12 +56,12 @@ def interval_text(least: float, most: float) -> str:
         return f"between {float(low):zg} and {float(+Decimal(most)):zg}"
 
 
-def _brief(name: Any, form: Any, state: int) -> str:
+def _brief(name: object, form: Callable[[object], str], state: int) -> str:
     """The text of a name, or ``#12`` for the state with that index if the text would be long."""
 
-    def text(part: Any) -> str:
+    def text(part: object) -> str:
         if isinstance(part, tuple) and not hasattr(part, "_fields"):
-            return f"({', '.join(map(text, part))}{',' * (len(part) == 1)})"
+            return f"({text(part[0])},)" if len(part) == 1 else f"({', '.join(map(text, part))})"
         return f"{part:.6g}" if isinstance(part, float) else repr(part)
 
     full = text(name) if isinstance(name, tuple) else form(name)

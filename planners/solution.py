@@ -31,7 +31,7 @@ _ROWS_SHOWN = 10
 _TABLES: WeakValueDictionary[int, Array] = WeakValueDictionary()
 
 
-def is_table_of_a_result(array: Any) -> bool:
+def is_table_of_a_result(array: object) -> bool:
     """Whether ``array`` is a result's own, or a view of one, and so laid out as its model is."""
     return id(array) in _TABLES or id(getattr(array, "base", None)) in _TABLES
 
@@ -96,7 +96,7 @@ class Evaluation:
     def __post_init__(self) -> None:
         _TABLES[id(self.policy)] = self.policy
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"_release": None}, **state)  # early pickles do not name theirs
 
     @property
@@ -183,27 +183,29 @@ class Evaluation:
     @cached_property
     def _distinguished(self) -> Observations:
         """Its observations, where one state stands for all that look alike and act alike."""
-        seen = self._observations or IndexObservations(self.mdp.n_states)
-        if seen.fully_observed:
-            return seen
-        # A listing gives each observation to one of the states that it is told are not terminal.
-        everywhere = np.arange(len(seen))
+        observations = self._observations or IndexObservations(self.mdp.n_states)
+        if observations.fully_observed:
+            return observations
+        # `ListedObservations` maps each observation to one state, and prefers one that is no end.
+        space, everywhere = observations.space, np.arange(len(observations))
         live = np.flatnonzero(~self.mdp.terminal[everywhere])
-        looks = ListedObservations(seen.space, seen, everywhere >= 0).states_of(seen.batch(live))
-        axis = int(not TabularPolicy(self.policy).is_stationary)
-        acts = np.moveaxis(self.policy, axis, 0)[live].reshape(len(live), -1)
+        listing = ListedObservations(space, observations, everywhere >= 0)
+        looks = listing.states_of(observations.batch(live))
+        state_axis = 0 if TabularPolicy(self.policy).is_stationary else 1
+        acts = np.moveaxis(self.policy, state_axis, 0)[live].reshape(len(live), -1)
         firsts = np.unique(np.column_stack([looks, acts]), axis=0, return_index=True)[1]
-        return ListedObservations(seen.space, seen, ~np.isin(everywhere, live[firsts]))
+        return ListedObservations(space, observations, ~np.isin(everywhere, live[firsts]))
 
     def _observed(self, observation: Any) -> Array:
         """The state of one observation, or those of a batch."""
-        seen = self._observations
-        if seen is None or isinstance(seen, IndexObservations | OneHotObservations):
+        observations = self._observations
+        if observations is None or isinstance(observations, IndexObservations | OneHotObservations):
             return self._indexed(observation)
-        if _lists_observations(observation, seen.space):
+        if _lists_observations(observation, observations.space):
             return np.array([self._observed(each) for each in observation])
-        seen, batch = self._distinguished, as_batch(observation, seen.space)
-        return seen.states_of(observation) if batch is None else seen.states_of(batch).reshape(())
+        if (batch := as_batch(observation, observations.space)) is None:
+            return self._distinguished.states_of(observation)
+        return self._distinguished.states_of(batch).reshape(())
 
     def _indexed(self, observation: ArrayLike) -> Integers:
         states = np.asarray(observation)
@@ -241,7 +243,7 @@ class Solution(Evaluation):
         return f"{super().__repr__()}\n{UPPER_BOUND}"
 
 
-def _lists_observations(given: Any, space: Space) -> bool:
+def _lists_observations(given: object, space: Space) -> bool:
     """Whether ``given`` is a list of tuples or dicts, which a vector environment would stack."""
     if not (isinstance(given, list) and given and isinstance(space, spaces.Tuple | spaces.Dict)):
         return False

@@ -19,7 +19,7 @@ class TabularPolicy:
 
     @property
     def is_stationary(self) -> bool:
-        return self.table.ndim == 1 + self.is_stochastic
+        return self.table.ndim == (2 if self.is_stochastic else 1)
 
     @property
     def actions(self) -> Array | None:

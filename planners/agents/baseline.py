@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 from planners.agents.gaps import Regrets, regrets_against
 from planners.exact.criteria import criterion_class, criterion_for
@@ -22,7 +21,7 @@ class Baseline:
         self.solution = solve(problem, objective=objective)
         self._others: dict[Objective, Baseline] = {}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"problem": state.pop("setting", None)}, **state)  # its name in 0.1.0
 
     def move_to(self, problem: Problem) -> None:

@@ -1,7 +1,6 @@
 """The figures that set an agent beside the optimum."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -22,13 +21,13 @@ _SCORE_ERROR = 0.01  # a score is NaN unless it is proven this closely
 
 
 class Figures:
-    """All that a `Comparison` has but its text."""
+    """The numbers of a `Comparison`, which adds their text."""
 
-    def __init__(self, baseline: Baseline, subject: AgentSnapshot) -> None:
-        self._baseline, self._agent = baseline, subject
-        self._evaluation = evaluate(baseline.problem, subject.policy, objective=baseline.objective)
+    def __init__(self, baseline: Baseline, agent: AgentSnapshot) -> None:
+        self._baseline, self._agent = baseline, agent
+        self._evaluation = evaluate(baseline.problem, agent.policy, objective=baseline.objective)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"_agent": state.pop("_subject", None)}, **state)  # its name in 0.1.0
 
     @property

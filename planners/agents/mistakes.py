@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, overload
+from typing import overload
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from mdp_envs.internal.types import Array
 
@@ -55,7 +55,7 @@ class Mistakes(Sequence[Mistake]):
         table = np.concatenate([np.empty(0, _COLUMNS), *map(np.asarray, parts)])
         self._table = table[np.argsort(-table["loss"], kind="stable")]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         """A record array with the fields of `Mistake`. An ``action`` of None is -1 there."""
         return np.array(self._table, dtype=dtype)
 

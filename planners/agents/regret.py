@@ -5,6 +5,7 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mdp_envs.internal.messages import MDPRuntimeWarning, warn_user
 from mdp_envs.internal.scalars import a_kind
@@ -47,7 +48,7 @@ class RegretTracker(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     """
 
     _keeps_problem = True
-    # The ways to the indices of the state and the action. A pickle of 0.1.0 has none of them.
+    # These find the indices of the state and the action. A pickle of 0.1.0 has none of them.
     _locate: Callable[[], int] | None = None
     _observations: Observations | None = None
     _actions: Actions | None = None
@@ -119,11 +120,11 @@ class RegretTracker(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     def _state_of(self, observation: Any) -> int:
         if self._locate is not None:
             return self._locate()
-        if (seen := self._observations) is None:
+        if (observations := self._observations) is None:
             return int(np.argmax(observation) if np.ndim(observation) else observation)
-        return int(seen.states_of(as_batch(observation, seen.space))[0])
+        return int(observations.states_of(as_batch(observation, observations.space))[0])
 
-    def _charge(self, state: int, given: Any) -> float:
+    def _charge(self, state: int, given: ArrayLike) -> float:
         indices = given if self._actions is None else self._actions.indices_of([given])
         action = int(np.asarray(indices).item())
         stage = self._steps if self.objective._depends_on_step else 0

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from planners.exact.solve import solve
 from planners.problem import ProblemLike, read_problem
 from planners.solution import Solution
 
-_MOST_STATES_UNASKED = 100  # printing a larger model's hardness does not compute its diameter
+_MOST_STATES_TO_PRINT_DIAMETER = 100  # it takes one solve for each state
 
 
 def hardness(problem: ProblemLike) -> "Hardness":
@@ -99,7 +98,10 @@ class Hardness:
         return float((np.asarray(best.bias)[:, None] - q)[worse].min(initial=np.inf))
 
     def __repr__(self) -> str:
-        cheap = self.mdp.n_states <= _MOST_STATES_UNASKED or self.communication != "communicating"
+        cheap = (
+            self.mdp.n_states <= _MOST_STATES_TO_PRINT_DIAMETER
+            or self.communication != "communicating"
+        )
         known = cheap or "diameter" in vars(self)
         diameter = f"{self.diameter:.8g}" if known else "not computed (ask for .diameter)"
         return (
@@ -110,7 +112,7 @@ class Hardness:
             f"  smallest gap   {self.min_gap:.8g}"
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         state.pop("_table", None)
         vars(self).update(state)
 

@@ -1,7 +1,5 @@
 """The Bellman operators themselves, for users' own algorithms."""
 
-from typing import Any
-
 from numpy.typing import ArrayLike
 
 from mdp_envs.internal.types import Array, Floats
@@ -78,7 +76,7 @@ def greedy_policy(
     return played_actions(mdp, step.policy)
 
 
-def _discount(gamma: Any, objective: Any) -> float:
+def _discount(gamma: object, objective: object) -> float:
     if objective is None:
         return read_gamma(gamma)
     return read_objective(gamma, objective=objective)._discount

@@ -1,7 +1,6 @@
 """The keywords that the iterative planners share, checked."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -41,12 +40,12 @@ class Options:
 
 def read_options(
     mdp: MDP,
-    tol: Any,
-    max_iterations: Any,
-    initial_values: Any,
+    tol: object,
+    max_iterations: object,
+    initial_values: object,
     record: bool,
     progress: bool,
-    stop: Any,
+    stop: object,
 ) -> Options:
     return Options(
         read_tol(tol),
@@ -58,23 +57,24 @@ def read_options(
     )
 
 
-def read_tol(tol: Any) -> float | None:
+def read_tol(tol: object) -> float | None:
     if tol is None:
         return None
     way_out = "Give a positive number, or leave it out."
-    if not read_real(tol, "tol", way_out) > 0:
+    number = read_real(tol, "tol", way_out)
+    if not number > 0:
         raise ValueError(f"tol is {tol}. {way_out}")
-    return float(tol)
+    return number
 
 
-def read_choice(value: Any, argument: str, *choices: str) -> str:
+def read_choice(value: object, argument: str, *choices: str) -> str:
     if not isinstance(value, str) or value not in choices:
         *others, last = map(repr, choices)
         raise ValueError(f"{argument} is {value!r}. Give {', '.join(others)} or {last}.")
     return value
 
 
-def read_values(values: Any, mdp: MDP, argument: str) -> Floats:
+def read_values(values: object, mdp: MDP, argument: str) -> Floats:
     """A private ``(S,)`` copy, from one finite number per state or one for all of them."""
     array, S = real_array(values, argument), mdp.n_states
     if array.shape == (n_observed(mdp),) != (S,):

@@ -69,5 +69,5 @@ def value_iteration(
     criterion = criterion_for(mdp, objective, read_choice(sweep, "sweep", "jacobi", "gauss-seidel"))
     monitor = criterion.monitor(options, f"value iteration ({sweep})", sweep)
     answer = monitor.run(monitor.sweep)
-    exact = not criterion.evaluates_by_sweeps  # such a pass has no other stopping rule
+    exact = not criterion.evaluates_by_sweeps  # one exact pass, to which `stop` does not apply
     return results.solution(problem, objective, answer, Options(options.tol) if exact else options)

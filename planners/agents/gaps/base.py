@@ -130,7 +130,7 @@ class Regrets:
                 self.best, agent, weights, visits
             )
             settled = entries(states, NO_ACTION, self.best.policy[states], settles, losses)
-            wrong_actions, unexplained = self._account(
+            wrong_actions, unexplained = self._wrong_actions(
                 agent, weights, visits, settled["loss"].sum()
             )
             parts = [wrong_actions, settled]
@@ -155,10 +155,10 @@ class Regrets:
     def _refined(self) -> tuple[Floats, Array]:
         return refined_regrets(self.best, np.isfinite(self.best.q) & (self.gain_given_up == 0))
 
-    def _account(
+    def _wrong_actions(
         self, agent: Evaluation, weights: Floats, visits: Floats, settled: float
     ) -> tuple[Array, float]:
-        """The wrong actions, and how far they and the ``settled`` losses miss the gap."""
+        """The mistakes in actions, and how far they and the ``settled`` losses miss the gap."""
         best, plain = self.best, self.by_step()[0]
         gap, error = best.start_value - agent.start_value, best.error_bound + agent.error_bound
         found = _mistakes(agent, weights, visits, plain, best.policy)
@@ -169,10 +169,11 @@ class Regrets:
         def missing(mistakes: Array) -> float:
             return float(gap - settled - mistakes["loss"].sum())
 
-        ways = self._closer_regrets(visits)
-        while abs(missing(found)) > _UNEXPLAINED * gap and (way := next(ways, None)):
-            regret = as_played(np.where(self.gain_given_up > 0, plain, way[0]), self.mdp)
-            other = _mistakes(agent, weights, visits, regret, way[1])
+        attempts = self._closer_regrets(visits)
+        while abs(missing(found)) > _UNEXPLAINED * gap and (attempt := next(attempts, None)):
+            closer, best_actions = attempt
+            regret = as_played(np.where(self.gain_given_up > 0, plain, closer), self.mdp)
+            other = _mistakes(agent, weights, visits, regret, best_actions)
             found = min(found, other, key=lambda each: abs(missing(each)))
         return found, missing(found) if abs(missing(found)) > error + KNOWN * gap else 0.0
 

@@ -35,9 +35,10 @@ class HorizonRegrets(Regrets):
         present, live = np.empty((horizon, S)), np.empty((horizon, S), dtype=bool)
         present[0], live[0] = mdp.initial, mdp.initial > 0
         forwards, moves = mdp.transitions.T, induced_chain(mdp, mdp.feasible.astype(float)).T
+        discount = self.criterion.operator.gamma
         for t in range(horizon - 1):
             taken = present[t][:, None] * policy.at(t).probabilities(A)
-            present[t + 1] = self.best.objective._discount * (forwards @ taken.ravel())
+            present[t + 1] = discount * (forwards @ taken.ravel())
             live[t + 1] = moves @ live[t] > 0
         live &= ~mdp.terminal
 

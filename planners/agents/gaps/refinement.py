@@ -79,14 +79,14 @@ def _advantages(result: Evaluation, potential: Floats | None = None) -> tuple[Fl
     Values are subtracted before they are weighted, so the error is relative to the differences
     between neighbours, and not to the values themselves.
     """
-    mdp, P, gamma = result.mdp, result.mdp.transitions, result.objective._discount
+    mdp, P = result.mdp, result.mdp.transitions
     criterion = criterion_for(mdp, result.objective, brief=True)
-    values = np.nan_to_num(
-        criterion.potential(result) if potential is None else potential, neginf=0
-    )
+    if potential is None:
+        potential = criterion.potential(result)
+    values = np.nan_to_num(potential, neginf=0)
     rate = criterion.reward_rate(result)[:, None]
     own = np.repeat(values, np.diff(P.indptr[:: mdp.n_actions]))
-    changes = gamma * P.data * (values[P.indices] - own)
+    changes = criterion.operator.gamma * P.data * (values[P.indices] - own)
     change, size = (
         np.add.reduceat(each, P.indptr[:-1]).reshape(mdp.r.shape)
         for each in (changes, abs(changes))

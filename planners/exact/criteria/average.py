@@ -74,7 +74,7 @@ class _Monitor(ConvergenceMonitor):
             best = self._criterion.optimise(None)
             if np.ptp(best.values) > 2 * best.bound + self._options.tolerance(best.values):
                 if self.operator.is_chain:
-                    return self._exactly(values)
+                    return self._finish_by_solving(values)
                 raise ValueError(
                     "Relative value iteration needs one optimal gain for all states, but here it "
                     f"runs from {best.values.min():.6g} to {best.values.max():.6g}. "

@@ -24,12 +24,12 @@ class _Monitor(ConvergenceMonitor):
     def _proof(self, values: Floats, change: float, tol: float, stalled: bool) -> Answer | None:
         gamma = self.operator.gamma
         if stalled or gamma * change <= (1 - gamma) * tol:
-            answer = self._as_it_is(values)
+            answer = self._with_bound(values)
             if answer.bound <= tol:
                 return answer
         beyond_float64 = self._count >= SLOW and tol < EPS / 2 * size_of(values)
         if stalled or (beyond_float64 and self._count == SLOW):
-            return self._exactly(values)
+            return self._finish_by_solving(values)
         return None
 
 

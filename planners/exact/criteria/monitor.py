@@ -60,7 +60,7 @@ class ConvergenceMonitor:
                     advance(f"change {change:.1e}")
                 answer = self._verdict(values, change)
                 if answer is None and self._count >= (options.max_iterations or MOST_SWEEPS):
-                    answer = replace(self._as_it_is(values), spent=True)
+                    answer = replace(self._with_bound(values), spent=True)
         return replace(answer, iterations=self._count, method=self._method, history=tuple(history))
 
     def _verdict(self, values: Floats, change: float) -> Answer | None:
@@ -75,8 +75,8 @@ class ConvergenceMonitor:
         if self._options.stop == "bound":
             return self._proof(values, change, tol, stalled)
         if change < tol or change == 0 or (stalled and self._options.tol is None):
-            return self._as_it_is(values)
-        return replace(self._as_it_is(values), spent=True) if cycling else None
+            return self._with_bound(values)
+        return replace(self._with_bound(values), spent=True) if cycling else None
 
     def _prepare(self) -> None:
         """Adjust ``operator`` and ``start``."""
@@ -90,11 +90,11 @@ class ConvergenceMonitor:
     def _iterate(self, values: Floats) -> Iterate:
         return Iterate(values.copy(), self.operator.greedy(values)[1])
 
-    def _as_it_is(self, values: Floats) -> Answer:
+    def _with_bound(self, values: Floats) -> Answer:
         iterate = self._iterate(values)
         return self._criterion.bound_values(Answer(iterate.values, iterate.policy))
 
-    def _exactly(self, values: Floats) -> Answer:
+    def _finish_by_solving(self, values: Floats) -> Answer:
         self._method += ", finished by a linear solve"
         iterate = self._iterate(values)
         return self._criterion.optimise(self._options.tol, Answer(iterate.values, iterate.policy))
@@ -104,4 +104,8 @@ class ConvergenceMonitor:
 
         Without a discount a small change proves nothing, so a linear solve finishes the work.
         """
-        return self._exactly(values) if change <= tol or stalled or self._count >= SLOW else None
+        return (
+            self._finish_by_solving(values)
+            if change <= tol or stalled or self._count >= SLOW
+            else None
+        )

@@ -23,9 +23,9 @@ _SCORE_ERROR = 0.01  # a score is NaN unless it is proven this closely
 class Figures:
     """The numbers of a `Comparison`, which adds their text."""
 
-    def __init__(self, baseline: Baseline, agent: AgentSnapshot) -> None:
-        self._baseline, self._agent = baseline, agent
-        self._evaluation = evaluate(baseline.problem, agent.policy, objective=baseline.objective)
+    def __init__(self, baseline: Baseline, subject: AgentSnapshot) -> None:
+        self._baseline, self._agent = baseline, subject
+        self._evaluation = evaluate(baseline.problem, subject.policy, objective=baseline.objective)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"_agent": state.pop("_subject", None)}, **state)  # its name in 0.1.0

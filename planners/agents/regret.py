@@ -5,7 +5,6 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import ArrayLike
 
 from mdp_envs.internal.messages import MDPRuntimeWarning, warn_user
 from mdp_envs.internal.scalars import a_kind
@@ -124,7 +123,7 @@ class RegretTracker(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             return int(np.argmax(observation) if np.ndim(observation) else observation)
         return int(observations.states_of(as_batch(observation, observations.space))[0])
 
-    def _charge(self, state: int, given: ArrayLike) -> float:
+    def _charge(self, state: int, given: Any) -> float:
         indices = given if self._actions is None else self._actions.indices_of([given])
         action = int(np.asarray(indices).item())
         stage = self._steps if self.objective._depends_on_step else 0

@@ -47,7 +47,7 @@ class RegretTracker(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     """
 
     _keeps_problem = True
-    # The ways to the indices of the state and the action. A pickle of 0.1.0 has none of them.
+    # These find the indices of the state and the action. A pickle of 0.1.0 has none of them.
     _locate: Callable[[], int] | None = None
     _observations: Observations | None = None
     _actions: Actions | None = None
@@ -119,14 +119,14 @@ class RegretTracker(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     def _state_of(self, observation: Any) -> int:
         if self._locate is not None:
             return self._locate()
-        if (seen := self._observations) is None:
+        if (observations := self._observations) is None:
             return int(np.argmax(observation) if np.ndim(observation) else observation)
-        return int(seen.states_of(as_batch(observation, seen.space))[0])
+        return int(observations.states_of(as_batch(observation, observations.space))[0])
 
     def _charge(self, state: int, given: Any) -> float:
         indices = given if self._actions is None else self._actions.indices_of([given])
         action = int(np.asarray(indices).item())
-        stage = 0 if self.objective.horizon is None else self._steps
+        stage = self._steps if self.objective._depends_on_step else 0
         self._steps += 1
         self._gain_lost += float(self._gain_given_up[state, action])
         regret = float(self._regrets[stage, state, action]) if stage < len(self._regrets) else 0.0

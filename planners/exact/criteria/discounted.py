@@ -14,6 +14,7 @@ from planners.exact.criteria.inexact_policy_iteration import inexact_policy_iter
 from planners.exact.criteria.monitor import SLOW, ConvergenceMonitor
 from planners.exact.options import Options, tolerance
 from planners.linalg.rounding import EPS, require_finite, size_of, up
+from planners.objective import Objective
 from planners.tabular_policy import TabularPolicy
 
 
@@ -23,12 +24,12 @@ class _Monitor(ConvergenceMonitor):
     def _proof(self, values: Floats, change: float, tol: float, stalled: bool) -> Answer | None:
         gamma = self.operator.gamma
         if stalled or gamma * change <= (1 - gamma) * tol:
-            answer = self._as_it_is(values)
+            answer = self._with_bound(values)
             if answer.bound <= tol:
                 return answer
         beyond_float64 = self._count >= SLOW and tol < EPS / 2 * size_of(values)
         if stalled or (beyond_float64 and self._count == SLOW):
-            return self._exactly(values)
+            return self._finish_by_solving(values)
         return None
 
 
@@ -36,6 +37,10 @@ class Discounted(Criterion):
     """``0 <= gamma < 1``, for ever."""
 
     monitor_class = _Monitor
+
+    @classmethod
+    def applies_to(cls, objective: Objective) -> bool:
+        return objective.kind == "discounted"
 
     def optimise(
         self, tol: float | None, start: Answer | None = None, *, direct: bool = False

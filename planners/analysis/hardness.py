@@ -10,7 +10,7 @@ from mdp_envs import MDP
 from mdp_envs.internal.pickles import formerly
 from planners.bellman import graph
 from planners.bellman.backends import operator_of
-from planners.bellman.operator import BellmanOperator
+from planners.bellman.table import TableOperator
 from planners.exact.criteria.average import Average
 from planners.exact.criteria.proper_optimum import best_policy
 from planners.exact.solve import solve
@@ -115,7 +115,7 @@ class Hardness:
         vars(self).update(state)
 
     @property
-    def _operator(self) -> BellmanOperator:
+    def _operator(self) -> TableOperator:
         return operator_of(self.mdp, 1.0)
 
     @cached_property

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from mdp_envs import MDP
 from mdp_envs.mdp.access import dense_transitions, sparse_transitions, stored_transitions
 from planners.bellman.medium import MediumOperator
 from planners.bellman.numpy_backend import DenseOperator, SparseOperator
-from planners.bellman.operator import BellmanOperator
+from planners.bellman.table import TableOperator
 
 # Within both limits SciPy does any job in less time than Numba takes to load.
 _MOST_NUMPY_STATES = 600
@@ -23,7 +22,7 @@ _MOST_DENSE_ENTRIES = 2**14  # up to here a dense product beats SciPy's overhead
 
 def operator_of(
     mdp: MDP, gamma: float, *, in_place: bool = False, passes: float = np.inf
-) -> BellmanOperator:
+) -> TableOperator:
     """The operator of ``mdp``, sharing its arrays.
 
     ``in_place`` asks for Gauss–Seidel sweeps. ``passes`` is about how many backups a brief job
@@ -34,10 +33,10 @@ def operator_of(
     """
     kind, A = _kind(mdp, in_place, passes), mdp.n_actions
     P = dense_transitions(mdp) if kind is DenseOperator else sparse_transitions(mdp)
-    return kind(P, mdp.r.ravel(), np.arange(0, mdp.n_states * A + 1, A), gamma)
+    return kind(mdp.r.ravel(), np.arange(0, mdp.n_states * A + 1, A), gamma, P=P)
 
 
-def _kind(mdp: MDP, in_place: bool, passes: float) -> type[BellmanOperator]:
+def _kind(mdp: MDP, in_place: bool, passes: float) -> type[TableOperator]:
     S, P = mdp.n_states, stored_transitions(mdp)
     if isinstance(P, np.ndarray):
         if not (in_place and S > _MOST_NUMPY_STATES):
@@ -55,7 +54,7 @@ def _kind(mdp: MDP, in_place: bool, passes: float) -> type[BellmanOperator]:
     return CompiledOperator
 
 
-def loop(function: Callable[..., Any], n_entries: int) -> Callable[..., Any]:
+def loop(function: Callable[..., None], n_entries: int) -> Callable[..., None]:
     """A scalar loop over ``n_entries``: as it is for a small model, compiled for a large one."""
     if n_entries <= _MOST_NUMPY_ENTRIES // 4:
         return function

@@ -14,6 +14,7 @@ from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.bellman.collapse import has_underflowed
 from planners.bellman.operator import BellmanOperator
 from planners.bellman.supersolutions import by_padding, ceiling, shortfall
+from planners.bellman.table import TableOperator
 from planners.linalg.high_precision import Budget, DecimalFactors, OverBudget, decimals, precision
 from planners.linalg.ordering import minimum_degree
 from planners.linalg.rounding import EPS, TINY, size_of, up
@@ -32,7 +33,7 @@ Sums = tuple[list[Numbers], float]  # totals of rewards that are not negative, a
 
 
 def total_reward(
-    chain: BellmanOperator,
+    chain: TableOperator,
     ends: Mask,
     values: Floats,
     goal: float,
@@ -72,7 +73,7 @@ def has_no_rewards(operator: BellmanOperator, ends: Mask) -> bool:
 
 
 def class_gains(
-    chain: BellmanOperator, anchors: Mask, transient: Mask
+    chain: TableOperator, anchors: Mask, transient: Mask
 ) -> tuple[Floats, float] | None:
     """The gain of each anchor's recurrent class with a proven bound, if elimination is affordable.
 
@@ -93,7 +94,7 @@ def class_gains(
 
 
 def _eliminated(
-    chain: BellmanOperator,
+    chain: TableOperator,
     ends: Mask,
     read: Callable[[Numbers, Numbers, Numbers], tuple[Numbers, Numbers]],
     anchors: Mask | None = None,
@@ -123,7 +124,7 @@ def _eliminated(
     return found, up(error.max() + EPS * size_of(found) + underflow)
 
 
-def _in_floats(chain: BellmanOperator, order: Indices, rewards: list[Floats]) -> Sums | None:
+def _in_floats(chain: TableOperator, order: Indices, rewards: list[Floats]) -> Sums | None:
     if (P := chain.sparse).nnz <= _MOST_DECIMAL_ENTRIES and not has_underflowed(chain):
         return None
     from planners.linalg.factors import Factors
@@ -139,7 +140,7 @@ def _in_floats(chain: BellmanOperator, order: Indices, rewards: list[Floats]) ->
     return totals, EPS * (factors.steps + 8 * factors.entries + 8 * len(order))
 
 
-def _in_decimals(chain: BellmanOperator, order: Indices, rewards: list[Floats]) -> Sums | None:
+def _in_decimals(chain: TableOperator, order: Indices, rewards: list[Floats]) -> Sums | None:
     if not has_underflowed(chain):
         with suppress(OverBudget):
             factors = DecimalFactors(chain.sparse, order, Budget())

@@ -7,19 +7,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from mdp_envs.internal.types import Floats, Indices, Mask
-from planners.bellman.operator import BellmanOperator
+from planners.bellman.table import TableOperator
 from planners.linalg.rounding import TINY
 
 
 class Collapsed(NamedTuple):
     """An operator on nodes, and where its nodes and rows came from."""
 
-    operator: BellmanOperator
+    operator: TableOperator
     node: Indices  # of each original state
     origin: Indices  # the original row of each row, or -1 for one that was added
 
 
-def has_underflowed(operator: BellmanOperator) -> bool:
+def has_underflowed(operator: TableOperator) -> bool:
     """Whether mixing or merging rows may have left a probability with no correct digit."""
     return operator.transition_error > 0 and operator.sparse.data.min() < 2.0**40 * TINY
 
@@ -36,7 +36,7 @@ def nodes_of(labels: Indices) -> Indices:
 
 
 def collapse(
-    operator: BellmanOperator, components: Indices, inside: Mask, stop_rewards: Floats
+    operator: TableOperator, components: Indices, inside: Mask, stop_rewards: Floats
 ) -> Collapsed:
     """Make each end component a node, at which a policy may stop for its ``stop_rewards``.
 
@@ -58,7 +58,7 @@ def collapse(
     return Collapsed(merged, node, np.append(kept, np.full(n_added, -1))[order])
 
 
-def merge(operator: BellmanOperator, ends: Mask, node: Indices) -> Collapsed | None:
+def merge(operator: TableOperator, ends: Mask, node: Indices) -> Collapsed | None:
     """The undiscounted model in which moving between the states of a node is free.
 
     Each row is conditioned on leaving its node, as if it were repeated until it does. Rows that
@@ -82,12 +82,12 @@ def merge(operator: BellmanOperator, ends: Mask, node: Indices) -> Collapsed | N
 
 
 def _assembled(
-    source: BellmanOperator,
+    source: TableOperator,
     moves: tuple[Floats, Indices, Indices],
     owner: Indices,
     r: Floats,
     reward_error: Floats | None,
-) -> tuple[BellmanOperator, Indices]:
+) -> tuple[TableOperator, Indices]:
     """The operator of these rows, sorted by their ``owner``, and that order."""
     (data, columns, bounds), index = moves, source.sparse.indices.dtype
     order, n_nodes = np.argsort(owner, kind="stable"), owner.max() + 1

@@ -7,13 +7,13 @@ import numpy as np
 from mdp_envs.internal.types import Floats, Indices, Mask
 from planners.bellman import chain_bounds, graph, high_precision, supersolutions
 from planners.bellman.collapse import collapse
-from planners.bellman.operator import BellmanOperator
+from planners.bellman.table import TableOperator
 from planners.linalg.digraph import recurrent_classes
 from planners.linalg.rounding import EPS, TINY, up
 
 
 def chain_gain(
-    chain: BellmanOperator, gain: Floats, bias: Floats, goal: float
+    chain: TableOperator, gain: Floats, bias: Floats, goal: float
 ) -> tuple[Floats, float]:
     """A chain's gain with a proven bound: ``gain``, or a better one if that misses ``goal``."""
     earned, error = chain.advantages(np.where(np.isfinite(bias), bias, 0))
@@ -39,7 +39,7 @@ def chain_gain(
 
 
 def _with_transient_states(
-    chain: BellmanOperator, recurrent: Mask, gain: Floats, goal: float
+    chain: TableOperator, recurrent: Mask, gain: Floats, goal: float
 ) -> tuple[Floats, float]:
     """A transient state's gain is a mean of the classes' gains, which is a total reward."""
     low, high = gain[recurrent].min(), gain[recurrent].max()
@@ -60,7 +60,7 @@ def _with_transient_states(
 class OptimalGain:
     """An upper bound on the optimal gain, which each further h can only lower."""
 
-    def __init__(self, operator: BellmanOperator) -> None:
+    def __init__(self, operator: TableOperator) -> None:
         self._operator = operator
         slack = 0 if operator.reward_error is None else operator.reward_error
         self._ceilings = [operator.r + slack]  # those of h = 0

@@ -6,11 +6,12 @@ import scipy.sparse as sp
 from mdp_envs.internal.types import Indices, Mask
 from planners.bellman.backends import loop
 from planners.bellman.operator import BellmanOperator
+from planners.bellman.table import TableOperator
 from planners.linalg.digraph import distances, numbered, reachable, strong_components
 from planners.linalg.digraph import recurrent_classes as recurrent_classes
 
 
-def state_graph(operator: BellmanOperator, allowed: Mask | None = None) -> sp.csr_array:
+def state_graph(operator: TableOperator, allowed: Mask | None = None) -> sp.csr_array:
     """``(S, S)``, with an entry wherever an allowed row can move."""
     P, starts = operator.sparse, operator.starts
     if allowed is not None:
@@ -33,7 +34,7 @@ def has_free_steps(operator: BellmanOperator, ends: Mask) -> bool:
     return bool((operator.r[going_on] == 0).any())
 
 
-def end_components(operator: BellmanOperator, allowed: Mask) -> tuple[Indices, Mask]:
+def end_components(operator: TableOperator, allowed: Mask) -> tuple[Indices, Mask]:
     """The largest sets of states within which the allowed rows can stay, and roam, for ever.
 
     Returns their numbers from 0, with -1 for a state in none, and the rows that stay in them.
@@ -48,7 +49,7 @@ def end_components(operator: BellmanOperator, allowed: Mask) -> tuple[Indices, M
         allowed = _without_traps(operator, inside, np.zeros(operator.n_states, dtype=bool))
 
 
-def almost_surely(operator: BellmanOperator, targets: Mask) -> tuple[Mask, Mask]:
+def almost_surely(operator: TableOperator, targets: Mask) -> tuple[Mask, Mask]:
     """The states from which some policy is sure to reach ``targets``, and the rows it may use."""
     allowed = np.ones(len(operator.r), dtype=bool)
     while True:
@@ -59,7 +60,7 @@ def almost_surely(operator: BellmanOperator, targets: Mask) -> tuple[Mask, Mask]
         allowed = _without_traps(operator, safe, targets)
 
 
-def toward(operator: BellmanOperator, targets: Mask, allowed: Mask | None = None) -> Indices:
+def toward(operator: TableOperator, targets: Mask, allowed: Mask | None = None) -> Indices:
     """A policy that can always get a step nearer to ``targets``, and does best at it on average."""
     P = operator.sparse
     steps = np.minimum(distances(state_graph(operator, allowed).T, targets), operator.n_states)
@@ -70,7 +71,7 @@ def toward(operator: BellmanOperator, targets: Mask, allowed: Mask | None = None
     return operator.first(operator.ties(scores, operator.rounding * operator.n_states))
 
 
-def _without_traps(operator: BellmanOperator, allowed: Mask, spared: Mask) -> Mask:
+def _without_traps(operator: TableOperator, allowed: Mask, spared: Mask) -> Mask:
     """Disallow the rows that may enter a state which cannot be left, and so on backwards.
 
     Without this, a long corridor would lose one state to each search for strong components.
@@ -98,11 +99,11 @@ def _close_traps(
                     traps.append(s)
 
 
-def idle_states(operator: BellmanOperator) -> Mask:
+def idle_states(operator: TableOperator) -> Mask:
     """The states in which every action stays and has a reward of 0."""
     return ~operator.best(~_self_loops(operator) | (operator.r != 0))
 
 
-def _self_loops(operator: BellmanOperator) -> Mask:
+def _self_loops(operator: TableOperator) -> Mask:
     P = operator.sparse
     return (np.diff(P.indptr) == 1) & (P.indices[P.indptr[:-1]] == operator.owner)

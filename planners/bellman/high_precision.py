@@ -17,7 +17,7 @@ import numpy as np
 from mdp_envs.internal.types import Floats, Indices, Mask
 from planners.bellman.collapse import has_underflowed
 from planners.bellman.graph import state_graph
-from planners.bellman.operator import BellmanOperator
+from planners.bellman.table import TableOperator
 from planners.linalg.high_precision import (
     Budget,
     DecimalFactors,
@@ -35,14 +35,14 @@ _MOST_ENTRIES, _WIDEST = 150_000, 70  # a larger model would use up the budget i
 
 
 def upper_values(
-    operator: BellmanOperator, ends: Mask, policy: Indices, size: float = 0.0
+    operator: TableOperator, ends: Mask, policy: Indices, size: float = 0.0
 ) -> Iterator[tuple[Floats, Indices]]:
     """Ever closer upper bounds on the total reward, each with a proper policy that is near it."""
     return _sharpened(operator, ends, policy, size, discounted=False)
 
 
 def upper_gains(
-    operator: BellmanOperator, policy: Indices, size: float
+    operator: TableOperator, policy: Indices, size: float
 ) -> Iterator[tuple[Floats, Indices]]:
     """Ever closer upper bounds on ``r + P h - h`` in each state for some h, each with a policy.
 
@@ -54,7 +54,7 @@ def upper_gains(
 
 
 def _sharpened(
-    operator: BellmanOperator, ends: Mask, policy: Indices, size: float, discounted: bool
+    operator: TableOperator, ends: Mask, policy: Indices, size: float, discounted: bool
 ) -> Iterator[tuple[Floats, Indices]]:
     if operator.sparse.nnz > _MOST_ENTRIES or has_underflowed(operator):
         return
@@ -79,7 +79,7 @@ def _sharpened(
 class _Model:
     """An operator's numbers as decimals. Each row's reward is scaled by the row's exact sum."""
 
-    def __init__(self, operator: BellmanOperator, ends: Mask, order: Indices) -> None:
+    def __init__(self, operator: TableOperator, ends: Mask, order: Indices) -> None:
         self._operator, self._budget = operator, Budget()
         self._live = ~ends[operator.owner]
         self._order = order

@@ -7,14 +7,14 @@ import numpy as np
 from mdp_envs.internal.types import Floats, Mask
 from planners.bellman import graph, mixing
 from planners.bellman.evaluation import chain_values
-from planners.bellman.operator import BellmanOperator
+from planners.bellman.table import TableOperator
 
 _NEARLY_ONE = 1 - 1e-9  # a discount under which visits go mostly where they do in the long run
 _SELDOM = 1e3  # an anchor is replaced by a state that is visited this many times as often
 _MOST_ANCHORS = 8
 
 
-def gain_and_bias(chain: BellmanOperator, *, direct: bool = False) -> tuple[Floats, Floats]:
+def gain_and_bias(chain: TableOperator, *, direct: bool = False) -> tuple[Floats, Floats]:
     """The gain of each state, and the bias whose long-run mean is 0 in each recurrent class."""
     found = None if direct else mixing.gain_and_bias(chain)
     return found or LongRun(chain, direct=direct).gain_and_bias()
@@ -26,7 +26,7 @@ class LongRun:
     Every state reaches an anchor, so the equations with the anchors absorbing have one solution.
     """
 
-    def __init__(self, chain: BellmanOperator, *, direct: bool = False) -> None:
+    def __init__(self, chain: TableOperator, *, direct: bool = False) -> None:
         self._chain = chain
         labels = graph.recurrent_classes(chain.sparse)
         self._recurrent = labels >= 0

@@ -1,13 +1,14 @@
 """The Bellman operator of a sparse model that SciPy may solve before Numba would have loaded."""
 
+from dataclasses import fields
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
 
 from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.bellman.numpy_backend import SparseOperator
 from planners.bellman.operator import BellmanOperator, GreedyStep
+from planners.bellman.shortcuts import Shortcuts, shortcuts_of
 from planners.linalg.rounding import TINY, size_of
 from planners.linalg.system import System
 from planners.linalg.uncompiled import UncompiledSystem
@@ -18,14 +19,6 @@ _BACKUPS = 12  # they take about as long as the rest of a round, on grids of 10,
 
 class MediumOperator(SparseOperator):
     """Backups and rough solves run on SciPy. Any other solve goes to the compiled operator."""
-
-    def choose(self, values: Floats, after: GreedyStep | None = None) -> GreedyStep:
-        if not self._width:
-            return self.improve(values)
-        q = self.q(values) if values.any() else self.r
-        policy = q.reshape(len(values), -1).argmax(1)
-        advantage, unproven = q[self.rows(policy)] - values, np.zeros(len(values), dtype=bool)
-        return GreedyStep(policy, advantage, size_of(advantage), 0.0, values, unproven)
 
     def improve(
         self,
@@ -53,28 +46,47 @@ class MediumOperator(SparseOperator):
         least = best - self.rounding * np.abs(best)
         return best, (q.reshape(len(best), -1) >= least[:, None]).argmax(1)
 
-    def relax(self, values: Floats) -> Floats:
-        """Plain backups, as Gauss–Seidel sweeps cannot be vectorised."""
-        for _ in range(_BACKUPS):
-            values = self.backup(values)
-        return values
-
-    @property
-    def solves_cheaply(self) -> bool:
-        return self.P.nnz == self.n_states
-
-    def correction_system(self) -> System:
-        return UncompiledSystem(self)
-
     def system(self, absorbing: Mask | None = None, *, direct: bool = False) -> System:
-        return self.compiled().system(absorbing, direct=direct)
-
-    def compiled(self) -> BellmanOperator:
-        from planners.bellman.numba_backend.operator import CompiledOperator
-
-        errors: Any = self.transition_error, self.reward_error
-        return CompiledOperator(self.P, self.r, self.starts, self.gamma, *errors)
+        return _compiled(self).system(absorbing, direct=direct)
 
     @cached_property
     def _width(self) -> int:
         return super()._width
+
+
+@shortcuts_of.register(MediumOperator)
+class _MediumShortcuts(Shortcuts):
+    operator: MediumOperator
+
+    def choose(self, values: Floats, after: GreedyStep | None = None) -> GreedyStep:
+        operator = self.operator
+        if not operator._width:
+            return operator.improve(values)
+        q = operator.q(values) if values.any() else operator.r
+        policy = q.reshape(len(values), -1).argmax(1)
+        advantage, unproven = q[operator.rows(policy)] - values, np.zeros(len(values), dtype=bool)
+        return GreedyStep(policy, advantage, size_of(advantage), 0.0, values, unproven)
+
+    def relax(self, values: Floats) -> Floats:
+        """Plain backups, as Gauss–Seidel sweeps cannot be vectorised."""
+        for _ in range(_BACKUPS):
+            values = self.operator.backup(values)
+        return values
+
+    def fallback(self) -> BellmanOperator:
+        return _compiled(self.operator)
+
+    def correction_system(self) -> System:
+        return UncompiledSystem(self.operator)
+
+    @property
+    def solves_cheaply(self) -> bool:
+        return self.operator.P.nnz == self.operator.n_states
+
+
+def _compiled(operator: MediumOperator) -> BellmanOperator:
+    from planners.bellman.numba_backend.operator import CompiledOperator
+
+    return CompiledOperator(
+        **{each.name: getattr(operator, each.name) for each in fields(operator)}
+    )

@@ -1,7 +1,7 @@
 """Bellman operators on NumPy, LAPACK and SciPy, for small and for dense models."""
 
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +10,9 @@ from scipy.linalg import lapack
 from mdp_envs.internal.threads import by_blocks
 from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.bellman import small
-from planners.bellman.operator import BackwardPass, BellmanOperator, GreedyStep, WarmStart
+from planners.bellman.operator import BackwardPass, GreedyStep
+from planners.bellman.shortcuts import Shortcuts, WarmStart, shortcuts_of
+from planners.bellman.table import TableOperator
 from planners.linalg.lu import DenseLU, SparseLU
 from planners.linalg.rounding import EPS, size_of
 from planners.linalg.system import System
@@ -21,8 +23,10 @@ _MOST_ALIVE = 0.2  # of the rows: copying more takes as long as a product with t
 _BATCH = 2**14  # action values that a backward pass collects before it chooses among them
 
 
-class DenseOperator(BellmanOperator):
+class DenseOperator(TableOperator):
     """``P`` is an array."""
+
+    P: Floats
 
     @cached_property
     def sparse(self) -> sp.csr_array:
@@ -39,26 +43,22 @@ class DenseOperator(BellmanOperator):
         by_blocks(lambda part: np.dot(self.P[part], values, out=out[part]), self.P.shape)
         return out
 
-    def _take(self, rows: Indices) -> Any:
+    def _take(self, rows: Indices) -> Floats:
         if len(rows) * self.n_states <= _MOST_DIFFERENCES or not self.P.flags.c_contiguous:
             return self.P[rows]
         out = np.empty((len(rows), self.n_states))
         by_blocks(lambda part: self.P.take(rows[part], 0, out[part], "clip"), out.shape)
         return out
 
-    def _drift(self, values: Floats) -> tuple[Floats, Any]:
-        if self.P.size <= _MOST_DIFFERENCES and self._width > 1:
-            P = self.P.reshape(len(values), self._width, -1)
+    def _drift(self, values: Floats) -> tuple[Floats, float | Floats]:
+        if self.P.size <= _MOST_DIFFERENCES and (width := self._width) > 1:
+            P = self.P.reshape(len(values), width, -1)
             changes = (values - values[:, None])[:, :, None]
             return (P @ changes).ravel(), (P @ np.abs(changes)).ravel()
         if self.P.size <= _MOST_DIFFERENCES:
             terms = self.P * (values - values[self.owner, None])
             return terms.sum(axis=1), np.abs(terms).sum(axis=1)
-        low, high = values.min(), values.max()
-        if low == high:
-            return np.zeros(len(self.r)), 0.0
-        centred = values - (low + high) / 2
-        return self.expect(centred) - centred[self.owner], 2 * np.abs(centred).max()
+        return super()._drift(values)
 
     def system(self, absorbing: Mask | None = None, *, direct: bool = False) -> System:
         return DenseLU(self.P, self.gamma, absorbing)
@@ -69,32 +69,10 @@ class DenseOperator(BellmanOperator):
         below, rest = self._triangles
         return lapack.dtrtrs(below, self.r + rest @ values, lower=True, unitdiag=True)[0]
 
-    def choose(self, values: Floats, after: GreedyStep | None = None) -> GreedyStep:
-        """On a large table, only the rows that the last full pass has not ruled out are summed."""
-        if self.P.size <= _MOST_DIFFERENCES or self.is_chain:
-            return self.improve(values)
-        if after is not None and after.elimination is not None:
-            before, advantage, error = after.elimination
-            change = values - before
-            # The gap between two rows moves by at most the span of the change in the values.
-            moved = np.ptp(change) + 8 * EPS * (size_of(change) + size_of(values))
-            alive = self.ties(advantage, 2 * error + moved * (0.5 + 2 * EPS))
-            if len(values) <= np.count_nonzero(alive) < _MOST_ALIVE * len(alive) and moved < np.inf:
-                return self._improve_among(alive, values)._replace(elimination=after.elimination)
-        found = self.advantages(values)
-        return self._greedy_for(values, *found)._replace(elimination=(values.copy(), *found))
-
     def first(self, allowed: Mask, current: Indices | None = None) -> Indices:
-        if current is None and self._width:
-            return allowed.reshape(-1, self._width).argmax(1)
+        if current is None and (width := self._width):
+            return allowed.reshape(-1, width).argmax(1)
         return super().first(allowed, current)
-
-    def warm_start(self) -> WarmStart:
-        if self.P.shape[1] > _DENSE_LU_STATES or not self._width:
-            return super().warm_start()
-        start = small.policy_iteration(self.P, self.r, self.gamma)
-        provable = self._width > 1 and self.reward_error is None and not self.transition_error
-        return start if provable else WarmStart(start.values, start.rounds)
 
     def backward_pass(self, values: Floats, policy: Array) -> BackwardPass:
         """As ``greedy`` at each step, but with the actions of many steps chosen in one call."""
@@ -125,18 +103,56 @@ class DenseOperator(BellmanOperator):
         return np.asfortranarray(-self.gamma * np.tril(self.P, -1)), self.gamma * np.triu(self.P)
 
 
-class SparseOperator(BellmanOperator):
+class _FullPass(NamedTuple):
+    """The advantage of every row at some values, with its error."""
+
+    values: Floats
+    advantage: Floats
+    error: Floats
+
+
+@shortcuts_of.register(DenseOperator)
+class _DenseShortcuts(Shortcuts):
+    operator: DenseOperator
+
+    def warm_start(self) -> WarmStart:
+        operator = self.operator
+        if operator.P.shape[1] > _DENSE_LU_STATES or not (width := operator._width):
+            return super().warm_start()
+        start = small.policy_iteration(operator.P, operator.r, operator.gamma)
+        provable = width > 1 and operator.reward_error is None and not operator.transition_error
+        return start if provable else WarmStart(start.values, start.rounds)
+
+    def choose(self, values: Floats, after: GreedyStep | None = None) -> GreedyStep:
+        """On a large table, only the rows that the last full pass has not ruled out are summed."""
+        operator = self.operator
+        if operator.P.size <= _MOST_DIFFERENCES or operator.is_chain:
+            return operator.improve(values)
+        if after is not None and isinstance(last := after.elimination, _FullPass):
+            change = values - last.values
+            # The gap between two rows moves by at most the span of the change in the values.
+            moved = np.ptp(change) + 8 * EPS * (size_of(change) + size_of(values))
+            alive = operator.ties(last.advantage, 2 * last.error + moved * (0.5 + 2 * EPS))
+            if len(values) <= np.count_nonzero(alive) < _MOST_ALIVE * len(alive) and moved < np.inf:
+                return operator._improve_among(alive, values)._replace(elimination=last)
+        full = _FullPass(values.copy(), *operator.advantages(values))
+        return operator._greedy_for(values, full.advantage, full.error)._replace(elimination=full)
+
+
+class SparseOperator(TableOperator):
     """``P`` is a CSR matrix."""
+
+    P: sp.csr_array
 
     @property
     def sparse(self) -> sp.csr_array:
         return self.P
 
     @cached_property
-    def _lengths(self) -> Indices:
+    def _lengths(self) -> int | Indices:
         return np.diff(self.P.indptr)
 
-    def _drift(self, values: Floats) -> tuple[Floats, Any]:
+    def _drift(self, values: Floats) -> tuple[Floats, float | Floats]:
         terms = self.P.data * (values[self.P.indices] - values[self.owner].repeat(self._lengths))
         firsts = self.P.indptr[:-1]
         return np.add.reduceat(terms, firsts), np.add.reduceat(np.abs(terms), firsts)
@@ -154,4 +170,4 @@ class SparseOperator(BellmanOperator):
 
     @cached_property
     def _dense_chain(self) -> DenseOperator:
-        return DenseOperator(self.P.toarray(), self.r, self.starts, self.gamma)
+        return DenseOperator(self.r, self.starts, self.gamma, P=self.P.toarray())

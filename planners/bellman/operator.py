@@ -1,15 +1,21 @@
-"""The Bellman operator of one model: the interface that every back end implements."""
+"""The Bellman operator of one model, with its backups and their proofs, written over products.
+
+Nothing here reads an entry of P. What does is in ``table``, and what only makes one back end's
+search quicker is in ``shortcuts``.
+"""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import DTypeLike
 
 from mdp_envs.internal.types import Array, Floats, Indices, Mask
-from planners.linalg.rounding import EPS, SMALLEST, TINY, largest, relative_error, size_of
+from planners.linalg.matrix_free import MatrixFreeSystem
+from planners.linalg.rounding import EPS, TINY, largest, relative_error, size_of
 from planners.linalg.system import System
 
 
@@ -21,17 +27,8 @@ class GreedyStep(NamedTuple):
     residual: float  # proven: -residual <= T_policy v - v <= T v - v <= residual
     noise: float  # the part of ``residual`` that is rounding
     values: Floats  # v
-    clear: Mask | None = None  # only from ``choose``: the actions that are proven to be the best
-    elimination: Any = None  # what the back end keeps, to skip actions the next time
-
-
-class WarmStart(NamedTuple):
-    """Values to start a discounted search from, found by evaluating ``rounds`` policies."""
-
-    values: Floats
-    rounds: int = 0
-    policy: Indices | None = None  # if it is given, ``residual`` is proven as in an `GreedyStep`
-    residual: float = np.inf
+    clear: Mask | None = None  # only from `Shortcuts.choose`: the actions proven to be the best
+    elimination: object = None  # the back end's bounds for action elimination in the next step
 
 
 class BackwardPass(NamedTuple):
@@ -52,12 +49,15 @@ class BellmanOperator(ABC):
     It stands for an exact model whose rows sum to 1. One derived from another carries the rounding
     of that step: a relative ``transition_error`` in each probability, and ``reward_error`` in each
     reward.
+
+    A subclass is a frozen dataclass that adds the transitions P, of shape ``(rows, states)``, in
+    any form. It implements `expect`, `arrivals`, `product_error` and `_chain_of`.
     """
 
-    P: Any  # (rows, states), never written to
     r: Floats
     starts: Indices
     gamma: float
+    _: KW_ONLY
     transition_error: float = 0.0
     reward_error: Floats | None = None
 
@@ -77,45 +77,41 @@ class BellmanOperator(ABC):
     @cached_property
     def rounding(self) -> float:
         """The relative error of a sum over any one row."""
-        lengths = self._lengths
-        longest = lengths if isinstance(lengths, int) else int(lengths.max())
-        return relative_error(longest) + self.transition_error
+        return float(np.max(self.product_error)) + self.transition_error
 
-    @property
-    @abstractmethod
-    def sparse(self) -> sp.csr_array:
-        """``P`` in CSR form, without stored zeros."""
-
-    @property
-    @abstractmethod
-    def _lengths(self) -> Any:
-        """An upper bound on the entries in a row: one number for all rows, or one per row."""
-
-    @abstractmethod
-    def _drift(self, values: Floats) -> tuple[Floats, Any]:
-        """Each row's expected change of value, and the size of the terms in that sum."""
-
-    @abstractmethod
     def system(self, absorbing: Mask | None = None, *, direct: bool = False) -> System:
         """The equations ``x = b + gamma P x`` of a chain, with ``x = 0`` in ``absorbing`` states.
 
-        ``direct`` rules out iterative methods.
+        ``direct`` rules out iterative methods, where there are entries to factorise.
         """
+        return MatrixFreeSystem(self, absorbing)
+
+    # What a subclass implements
+
+    @abstractmethod
+    def expect(self, values: Floats) -> Floats:
+        """``P v``: the expected next value of each row, in a new array."""
+
+    @abstractmethod
+    def arrivals(self, weights: Floats) -> Floats:
+        """``w P``: the weight that reaches each next state, from a weight on each row."""
 
     @property
-    def solves_cheaply(self) -> bool:
-        """Whether ``correction_system`` is likely to take no longer than some tens of products."""
-        return False
+    @abstractmethod
+    def product_error(self) -> float | Floats:
+        """A bound on the error of ``expect(v)`` relative to ``P |v|``, for all rows or for each.
 
-    def correction_system(self) -> System:
-        """``system()``, for a discounted chain that is solved once and roughly."""
-        return self.system()
+        Every proof rests on it. It is `relative_error` of a row's length, which has a margin for
+        the arithmetic of a backup. For a product of matrices, add that of each longest row.
+        """
+
+    @abstractmethod
+    def _chain_of(
+        self, weights: sp.csr_array, r: Floats, transition_error: float, reward_error: Floats | None
+    ) -> Self:
+        """The operator with the transitions ``weights @ P``, which has one row per state."""
 
     # Backups
-
-    def expect(self, values: Floats) -> Floats:
-        """``P v``: the expected next value of each row."""
-        return self.P @ values
 
     def q(self, values: Floats) -> Floats:
         """``r + gamma P v``, for each row."""
@@ -140,40 +136,6 @@ class BellmanOperator(ABC):
             sizes.append(size_of(values))
         return BackwardPass(values, ahead, sizes)
 
-    def sweep(self, values: Floats) -> Floats:
-        """A Gauss–Seidel sweep: plain backups in place, in ascending order, on a copy."""
-        values = values.copy()
-        for s, (P, r) in enumerate(self._blocks):
-            values[s] = (r + self.gamma * (P @ values)).max()
-        return values
-
-    def propagate(self, term: Floats, shift: float, total: Floats) -> tuple[Floats, float, float]:
-        """Add ``term - shift`` to ``total``. Return ``gamma P`` of it, with its least and most."""
-        term = term - shift
-        total += term
-        term = self.gamma * self.expect(term)
-        return term, float(term.min()), float(term.max())
-
-    def relax(self, values: Floats) -> Floats:
-        """The values after Gauss–Seidel sweeps, where those are cheap. No state is held fixed."""
-        return values
-
-    def eliminate(self, values: Floats, backward: bool) -> Floats | None:
-        """The values of a policy that is improved during its elimination, where that is cheap."""
-        return None
-
-    def warm_start(self) -> WarmStart:
-        """The best start for a discounted search that this back end has cheaply."""
-        return WarmStart(np.zeros(self.n_states))
-
-    def compiled(self) -> "BellmanOperator":
-        """The operator that takes over from this one once its solver is exhausted."""
-        return self
-
-    def renumbered(self) -> tuple[Self, Indices | None]:
-        """The operator with its states in an order that suits this back end, and that order."""
-        return self, None
-
     # Backups with proof
 
     def advantages(self, values: Floats) -> tuple[Floats, Floats]:
@@ -185,10 +147,21 @@ class BellmanOperator(ABC):
         drift, spread = self._drift(values)
         decay = (1 - self.gamma) * values[self.owner]
         size = np.abs(self.r) + np.abs(decay) + spread
-        error = (relative_error(self._lengths) + self.transition_error) * size + TINY
+        error = (self.product_error + self.transition_error) * size + TINY
         if self.reward_error is not None:
             error += self.reward_error * (1 + 4 * EPS)
         return self.r - decay + self.gamma * drift, error
+
+    def _drift(self, values: Floats) -> tuple[Floats, float | Floats]:
+        """Each row's expected change of value, and the size of the terms in that sum.
+
+        A product cannot subtract each row's own value from its terms, so here the size is the span.
+        """
+        low, high = values.min(), values.max()
+        if low == high:
+            return np.zeros(len(self.r)), 0.0
+        centred = values - (low + high) / 2
+        return self.expect(centred) - centred[self.owner], 2 * np.abs(centred).max()
 
     def improve(
         self,
@@ -203,12 +176,6 @@ class BellmanOperator(ABC):
         ``after`` is this operator's improvement on earlier values, which may save work.
         """
         return self._greedy_for(values, *self.advantages(values), current, slack)
-
-    def _improve_among(self, alive: Mask, values: Floats) -> GreedyStep:
-        """``improve``, where each row that is not ``alive`` is proven to be below one that is."""
-        remaining, rows = self.keep(alive)
-        step = remaining.improve(values)
-        return step._replace(policy=rows[remaining.rows(step.policy)] - self.starts[:-1])
 
     def _greedy_for(
         self,
@@ -225,13 +192,6 @@ class BellmanOperator(ABC):
         residual = largest(np.concatenate([advantage + error, noise - earned]))
         return GreedyStep(policy, earned, residual, largest(noise), values)
 
-    def choose(self, values: Floats, after: GreedyStep | None = None) -> GreedyStep:
-        """``improve``, or a quicker form of it whose ``residual`` is only an estimate.
-
-        The quicker form gives ``clear``. Pass it to ``improve``, with the same values, for a proof.
-        """
-        return self.improve(values)
-
     # Choosing among a state's rows
 
     def rows(self, policy: Array) -> Indices:
@@ -241,7 +201,7 @@ class BellmanOperator(ABC):
         """The largest score of each state."""
         return scores if self.is_chain else np.maximum.reduceat(scores, self.starts[:-1])
 
-    def ties(self, scores: Floats, error: Any) -> Mask:
+    def ties(self, scores: Floats, error: float | Floats) -> Mask:
         """The rows that may be their state's best, if each score is off by up to ``error``."""
         return scores + error >= self.best(scores - error)[self.owner]
 
@@ -257,25 +217,17 @@ class BellmanOperator(ABC):
     def induced_chain(self, policy: Array) -> Self:
         """The chain of a policy: ``(S,)`` actions or ``(S, A)`` probabilities."""
         if policy.ndim == 2:
-            return self._mixed(policy)
+            return self._mixed(policy, np.intp)
         if self.is_chain:
             return self
-        return self.select(self.rows(policy), np.arange(self.n_states + 1))
-
-    def keep(self, allowed: Mask) -> tuple[Self, Indices]:
-        """The operator of the allowed rows, of which each state needs one, and those rows."""
-        rows = np.flatnonzero(allowed)
-        return self.select(rows, np.searchsorted(rows, self.starts)), rows
-
-    def select(self, rows: Indices, starts: Indices) -> Self:
+        n, rows = self.n_states, self.rows(policy)
+        weights = sp.csr_array((np.ones(n), rows, np.arange(n + 1)), shape=(n, len(self.r)))
         reward_error = None if self.reward_error is None else self.reward_error[rows]
-        return type(self)(
-            self._take(rows), self.r[rows], starts, self.gamma, self.transition_error, reward_error
-        )
+        return self._chain_of(weights, self.r[rows], self.transition_error, reward_error)
 
     def with_rewards(self, r: Floats, reward_error: Floats | None = None) -> Self:
         """The same transitions with other rewards."""
-        return type(self)(self.P, r, self.starts, self.gamma, self.transition_error, reward_error)
+        return replace(self, r=r, reward_error=reward_error)
 
     def shaped(self, values: Floats) -> Self:
         """The model whose rewards are the advantages. Its values are the true ones less ``values``.
@@ -284,51 +236,14 @@ class BellmanOperator(ABC):
         """
         return self.with_rewards(*self.advantages(values))
 
-    def with_transitions(self, P: sp.csr_array, **changes: Any) -> Self:
-        """An operator on the same back end with other transitions."""
-        return replace(self, P=P, **changes)
-
-    def _take(self, rows: Indices) -> Any:
-        return self.P[rows]
-
-    def _mixed(self, probabilities: Floats) -> Self:
-        index = self.sparse.indices.dtype if sp.issparse(self.P) else np.intp
-        parts = (
-            probabilities.flatten(),
-            np.arange(len(self.r), dtype=index),
-            self.starts.astype(index),
-        )
-        weights = sp.csr_array(parts, shape=(self.n_states, len(self.r)))
+    def _mixed(self, probabilities: Floats, index: DTypeLike) -> Self:
+        """The chain of a stochastic policy, whose weights have indices of the given type."""
+        n_rows, mixing_error = len(self.r), relative_error(probabilities.shape[1])
+        parts = probabilities.flatten(), np.arange(n_rows, dtype=index), self.starts.astype(index)
+        weights = sp.csr_array(parts, shape=(self.n_states, n_rows))
         weights.eliminate_zeros()
-        transition_error = relative_error(probabilities.shape[1])
-        P, r, reward_error = (
-            weights @ self.P,
-            weights @ self.r,
-            transition_error * (weights @ np.abs(self.r)),
-        )
-        if self.gamma == 1 and weights.data.min() * self._least_entry < TINY:
-            # Without a discount, a probability or reward that underflows to 0 changes the graph.
-            weights.data[:] = 1
-            P = P + SMALLEST * (weights @ self.P > 0)
-            reward_error += SMALLEST * (weights @ (self.r != 0))
-        return type(self)(
-            P, r, np.arange(self.n_states + 1), self.gamma, transition_error, reward_error
-        )
-
-    @property
-    def _width(self) -> int:
-        """The number of rows of each state, or 0 if that varies."""
-        width = self.starts.item(1)
-        even = np.arange(0, len(self.r) + 1, width or 1, dtype=self.starts.dtype)
-        return width if self.starts.tobytes() == even.tobytes() else 0
-
-    @cached_property
-    def _least_entry(self) -> float:
-        """The smallest nonzero magnitude among the probabilities and rewards."""
-        parts = self.P.data if sp.issparse(self.P) else self.P, np.abs(self.r)
-        return min(float(part.min(where=part > 0, initial=1)) for part in parts)
-
-    @cached_property
-    def _blocks(self) -> list[tuple[Any, Floats]]:
-        edges = zip(self.starts[:-1], self.starts[1:], strict=True)
-        return [(self.P[first:last], self.r[first:last]) for first, last in edges]
+        reward_error = mixing_error * (weights @ np.abs(self.r))
+        if self.reward_error is not None:
+            reward_error += (1 + mixing_error) * (weights @ self.reward_error)
+        transition_error = self.transition_error + mixing_error
+        return self._chain_of(weights, weights @ self.r, transition_error, reward_error)

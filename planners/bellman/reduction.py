@@ -13,8 +13,8 @@ import numpy as np
 from mdp_envs.internal.types import Floats, Indices, Mask
 from planners.bellman import graph
 from planners.bellman.collapse import collapse
-from planners.bellman.operator import BellmanOperator
 from planners.bellman.shortest_path import ProperPolicy
+from planners.bellman.table import TableOperator
 
 
 class Reduction:
@@ -30,7 +30,7 @@ class Reduction:
         The model with those components as nodes, and with its dead ends.
     """
 
-    def __init__(self, original: BellmanOperator) -> None:
+    def __init__(self, original: TableOperator) -> None:
         free = original.r == 0
         if original.reward_error is not None:
             free &= original.reward_error == 0
@@ -50,7 +50,7 @@ class Reduction:
     def original_values(self, values: Floats) -> Floats:
         return np.where(self.dead_ends, -np.inf, values[self.node])
 
-    def without_dead_ends(self) -> tuple[BellmanOperator, Indices]:
+    def without_dead_ends(self) -> tuple[TableOperator, Indices]:
         """The original model less the rows that may enter a dead end, and the rows that are left.
 
         A dead end keeps one row, with a reward of 0.
@@ -66,7 +66,7 @@ class Reduction:
         return (self._origin[self.operator.rows(policy)] < 0)[self.node] | self.dead_ends
 
     def original_policy(
-        self, policy: Indices, quickest: Callable[[BellmanOperator, Mask], ProperPolicy]
+        self, policy: Indices, quickest: Callable[[TableOperator, Mask], ProperPolicy]
     ) -> tuple[Indices, float]:
         """In a component that is to be left, head for the state whose action leaves it.
 

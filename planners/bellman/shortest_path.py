@@ -1,7 +1,8 @@
 """Policy iteration for stochastic shortest paths (Bertsekas and Tsitsiklis, 1991).
 
 A policy is proper if it reaches an end from every state, and every other policy must have the value
--inf somewhere. Values are 0 in the ends. A discount makes every policy proper.
+-inf somewhere. Values are 0 in the ends. A discount makes every policy proper. Without one,
+the operator must be a table, whose graph tells which are.
 """
 
 from collections.abc import Iterator
@@ -15,6 +16,8 @@ from planners.bellman import graph
 from planners.bellman.evaluation import chain_values, noise_in
 from planners.bellman.iteration import iterate_policies
 from planners.bellman.operator import BellmanOperator
+from planners.bellman.shortcuts import shortcuts_of
+from planners.bellman.table import require_table
 from planners.linalg.digraph import reachable
 from planners.linalg.rounding import EPS, size_of
 from planners.linalg.system import System
@@ -111,7 +114,8 @@ def proper(operator: BellmanOperator, ends: Mask, policy: Indices, otherwise: In
     """``policy`` where it can reach an end, and elsewhere the proper policy ``otherwise``."""
     if operator.gamma < 1:
         return policy
-    return np.where(reachable(operator.induced_chain(policy).sparse.T, ends), policy, otherwise)
+    chain = require_table(operator.induced_chain(policy), "Finding a policy that ends")
+    return np.where(reachable(chain.sparse.T, ends), policy, otherwise)
 
 
 def levels(values: Floats, ends: Mask, gap: float = EQUAL, floor: float = 1.0) -> Indices:
@@ -138,9 +142,9 @@ def levelled(values: Floats, ends: Mask) -> Floats:
 
 def _swept(operator: BellmanOperator, ends: Mask, values: Floats, pairs: int) -> Floats:
     """The values after Gauss–Seidel sweeps, unless those move an end that other states enter."""
-    swept = values
+    swept, shortcuts = values, shortcuts_of(operator)
     for _ in range(pairs):
-        swept = operator.relax(swept)
+        swept = shortcuts.relax(swept)
     moved = ends & (swept != values)
     misled = moved.any() and (graph.can_enter(operator, moved) & ~ends[operator.owner]).any()
     return values if misled else swept

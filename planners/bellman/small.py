@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dgesv
 
 from mdp_envs.internal.types import Floats, Indices
 from planners.bellman.iteration import iterate_policies
-from planners.bellman.operator import WarmStart
+from planners.bellman.shortcuts import WarmStart
 from planners.linalg.rounding import TINY, relative_error, size_of
 
 

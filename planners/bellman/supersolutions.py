@@ -13,6 +13,7 @@ from planners.bellman import graph
 from planners.bellman.collapse import Collapsed, has_underflowed, merge, nodes_of
 from planners.bellman.operator import BellmanOperator
 from planners.bellman.shortest_path import EQUAL, best_round, levels, rounds
+from planners.bellman.table import TableOperator
 from planners.linalg.digraph import distances
 from planners.linalg.rounding import EPS, size_of, up
 from planners.linalg.system import System
@@ -26,7 +27,7 @@ _MOST_ROUNDS = 40
 
 
 def excess(
-    operator: BellmanOperator,
+    operator: TableOperator,
     ends: Mask,
     values: Floats,
     policy: Indices,
@@ -62,7 +63,7 @@ def shortfall(
     return by_padding(negated, ends, -values, np.zeros(len(ends), dtype=np.intp), system)
 
 
-def ceiling(operator: BellmanOperator, ends: Mask) -> float:
+def ceiling(operator: TableOperator, ends: Mask) -> float:
     """A constant that no total exceeds. It is finite if only steps that may end have rewards."""
     live = ~ends[operator.owner]
     r = (operator.r if operator.reward_error is None else operator.r + operator.reward_error)[live]
@@ -104,7 +105,7 @@ def by_padding(
 
 
 def by_merging(
-    operator: BellmanOperator,
+    operator: TableOperator,
     ends: Mask,
     values: Floats,
     policy: Indices,
@@ -138,7 +139,7 @@ def by_merging(
 
 
 def _nearest_exits(
-    operator: BellmanOperator, ends: Mask, policy: Indices, merged: Collapsed
+    operator: TableOperator, ends: Mask, policy: Indices, merged: Collapsed
 ) -> Indices:
     """A proper policy for the nodes: each acts as its state that is fewest moves from an end."""
     moves = distances(operator.induced_chain(policy).sparse.T, ends)

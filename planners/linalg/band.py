@@ -8,7 +8,7 @@ import numpy as np
 
 from mdp_envs.internal.jit import Csr, given, given_csr, int64, kernel, uint64
 from mdp_envs.internal.types import Array, Floats, Mask
-from planners.linalg.system import FULL_ACCURACY, SMALLEST_PIVOT, MarkovChain, System
+from planners.linalg.system import FULL_ACCURACY, SMALLEST_PIVOT, SparseChain, System
 
 # Both limits are where BiCGSTAB became faster, on the benchmark's bands and on narrow grids.
 _MOST_FILL = 6  # places in the band per entry of the chain
@@ -16,7 +16,7 @@ _MOST_STEPS = 200  # multiplications per entry of the chain
 _STEPS_A_CALL = 2**26  # Python handles Ctrl-C between calls of the kernel
 
 
-def narrow_band(chain: MarkovChain) -> tuple[int, int] | None:
+def narrow_band(chain: SparseChain) -> tuple[int, int] | None:
     """The lower and upper bandwidths, or None if the band is too wide for its entries."""
     mean_length = chain.P.nnz / chain.n_states
     widest = int(_MOST_FILL * mean_length)
@@ -27,7 +27,7 @@ def narrow_band(chain: MarkovChain) -> tuple[int, int] | None:
 class BandFactors(System):
     """Place ``down + t - s`` of row ``s`` is for state ``t``. The middle holds 1 / pivot."""
 
-    def __init__(self, chain: MarkovChain, absorbing: Mask | None, down: int, up: int) -> None:
+    def __init__(self, chain: SparseChain, absorbing: Mask | None, down: int, up: int) -> None:
         super().__init__(n := chain.n_states)
         band, exits = np.zeros((n, down + up + 1)), np.empty(n)
         ends = given(np.empty(0, dtype=bool) if absorbing is None else absorbing)

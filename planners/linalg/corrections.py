@@ -13,7 +13,7 @@ from planners.linalg.deterministic import solve_deterministic
 from planners.linalg.diagonal_ilu import solve_by_sweeps
 from planners.linalg.factors import Factors
 from planners.linalg.ordering import backwards
-from planners.linalg.system import FULL_ACCURACY, MarkovChain, System
+from planners.linalg.system import FULL_ACCURACY, SparseChain, System
 
 _MOST_FILL = 3  # entries of an exact factorisation per entry of the chain: trees and resets
 _PRODUCTS_PER_DIGIT = 25  # where a factorisation with fill-in gets faster, on the benchmark's grids
@@ -22,7 +22,7 @@ _PRODUCTS_PER_DIGIT = 25  # where a factorisation with fill-in gets faster, on t
 class CorrectionSystem(System):
     """The equations of a discounted chain, with no absorbing states."""
 
-    def __init__(self, chain: MarkovChain) -> None:
+    def __init__(self, chain: SparseChain) -> None:
         super().__init__(chain.n_states)
         self._chain, self._fills_in = chain, False
         self._adaptive: System | None = None

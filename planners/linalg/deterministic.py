@@ -4,10 +4,10 @@ import numpy as np
 
 from mdp_envs.internal.jit import given, kernel, uint64
 from mdp_envs.internal.types import Array, Floats
-from planners.linalg.system import MarkovChain
+from planners.linalg.system import SparseChain
 
 
-def solve_deterministic(chain: MarkovChain, b: Floats) -> Floats:
+def solve_deterministic(chain: SparseChain, b: Floats) -> Floats:
     """``x = b + gamma x[successor]``, in time proportional to the number of states."""
     n, successors = len(b), given(chain.P.indices)
     x, path = np.empty(n), np.empty(n, dtype=successors.dtype)

@@ -12,7 +12,7 @@ from mdp_envs.internal.jit import Csr, given_csr, inline, kernel, uint64
 from mdp_envs.internal.types import Array, Floats
 from planners.linalg.krylov import CompiledIteration
 from planners.linalg.rounding import size_of
-from planners.linalg.system import MarkovChain
+from planners.linalg.system import SparseChain
 
 # This share of the fill-in is moved to the diagonal. All of it would keep the row sums exact, but
 # lets pivots vanish. Tuned on the benchmark's grids and queueing networks.
@@ -22,7 +22,7 @@ Triangle = tuple[Array, Array, Array, Array]  # CSR rows in sweep order, and the
 
 
 def solve_by_sweeps(
-    chain: MarkovChain, b: Floats, accuracy: float, most_products: int
+    chain: SparseChain, b: Floats, accuracy: float, most_products: int
 ) -> Floats | None:
     """``x``, or None if the preconditioned residual does not fall to ``accuracy`` of its start."""
     if not 0 < (scale := size_of(b)) < np.inf:
@@ -34,7 +34,7 @@ def solve_by_sweeps(
 class _Split(CompiledIteration):
     """The equations with one factor on each side. Each row is divided by its entry of ``D``."""
 
-    def __init__(self, chain: MarkovChain, b: Floats) -> None:
+    def __init__(self, chain: SparseChain, b: Floats) -> None:
         n, P = len(b), given_csr(chain.P)
         entries = np.empty(len(P[0])), np.empty_like(P[1])  # the triangles grow from opposite ends
         lower, upper = ((*entries, np.empty_like(P[2]), np.empty(n)) for _ in range(2))

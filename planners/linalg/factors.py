@@ -10,7 +10,7 @@ import numpy as np
 
 from mdp_envs.internal.jit import Csr, given, given_csr, inline, int64, kernel, uint64
 from mdp_envs.internal.types import Array, Floats, Indices
-from planners.linalg.system import FULL_ACCURACY, SMALLEST_PIVOT, MarkovChain, System
+from planners.linalg.system import FULL_ACCURACY, SMALLEST_PIVOT, SparseChain, System
 
 # This share of a dropped probability is treated as staying, and the rest as an exit. Staying keeps
 # the slow, nearly constant part of a solution right, and the exit keeps the pivots from vanishing.
@@ -28,7 +28,7 @@ class Factors(System):
     dropped.
     """
 
-    def __init__(self, chain: MarkovChain, order: Indices, drop: float, most_fill: float) -> None:
+    def __init__(self, chain: SparseChain, order: Indices, drop: float, most_fill: float) -> None:
         super().__init__(chain.n_states)
         n, index = len(order), chain.P.indices.dtype
         self._order = order.astype(index)

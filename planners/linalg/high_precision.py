@@ -8,7 +8,6 @@ import decimal
 from collections import defaultdict
 from contextlib import AbstractContextManager
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -36,7 +35,7 @@ class Budget:
             raise OverBudget
 
 
-def precision(digits: int) -> AbstractContextManager[Any]:
+def precision(digits: int) -> AbstractContextManager[decimal.Context]:
     """Within this context, each operation has a relative error below ``10 ** (1 - digits)``."""
     return decimal.localcontext(
         decimal.Context(digits, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX)
@@ -56,11 +55,13 @@ class DecimalFactors:
     ``steps`` counts the products, each with the addition that follows it.
     """
 
-    def __init__(self, P: sp.csr_array, order: Indices, budget: Budget, decay: Any = 0) -> None:
+    def __init__(
+        self, P: sp.csr_array, order: Indices, budget: Budget, decay: Decimal = Decimal(0)
+    ) -> None:
         budget.spend(10 * (P.nnz + len(order)))
         self._budget, self.steps = budget, P.nnz + len(order)
         data, columns, bounds = decimals(P.data).tolist(), P.indices.tolist(), P.indptr.tolist()
-        rows: dict[int, dict[int, Any]] = {s: {-1: decay} for s in order.tolist()}  # -1 is the exit
+        rows: dict[int, dict[int, Decimal]] = {s: {-1: decay} for s in order.tolist()}  # -1: exit
         entering = defaultdict(list)
         for s, row in rows.items():
             for entry in range(bounds[s], bounds[s + 1]):

@@ -51,7 +51,7 @@ class _Preconditioned(CompiledIteration):
         chain, step = self._chain, self._step
         self._factors.solve_into(step, y, self._transposed)
         self._mean = _dots(y, self._factors.shares)[0] if self.deflating else 0.0
-        moved = step @ chain.P if self._transposed else chain.expect(step)
+        moved = chain.arrivals(step) if self._transposed else chain.expect(step)
         _subtract(step, self._mean, chain.gamma, moved, out)
         out[self._ends] = 0
         return step, _dots(out, other)

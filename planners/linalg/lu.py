@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +19,7 @@ _SMALL_BLOCK = 64
 class _Factorised(System):
     """A library's factorisation over the states that are not absorbing. Its pivots may cancel."""
 
-    def __init__(self, P: Any, gamma: float, absorbing: Mask | None) -> None:
+    def __init__(self, P: Floats | sp.csr_array, gamma: float, absorbing: Mask | None) -> None:
         super().__init__(P.shape[0])
         self._free = slice(None) if absorbing is None else np.flatnonzero(~absorbing)
         self._exits = np.full(self.n_states, 1 - gamma)
@@ -42,7 +41,7 @@ class _Factorised(System):
         return x
 
     @abstractmethod
-    def _factorise(self, moves: Any) -> bool: ...
+    def _factorise(self, moves: Floats | sp.csr_array) -> bool: ...
 
     @abstractmethod
     def _substitute(self, b: Floats, transposed: bool) -> Floats: ...

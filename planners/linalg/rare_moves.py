@@ -6,7 +6,7 @@ after each rare move. That embedded chain takes few steps where the original tak
 is a regular splitting (Varga, Matrix Iterative Analysis, 1962).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +15,7 @@ from mdp_envs.internal.types import Floats, Mask
 from planners.linalg import ordering
 from planners.linalg.factors import Factors
 from planners.linalg.krylov import bicgstab
-from planners.linalg.system import FULL_ACCURACY, MarkovChain
+from planners.linalg.system import FULL_ACCURACY, SparseChain
 
 _RARE = 0.02  # of the likeliest move to another state; ILU is enough for moves that are less rare
 MOST_STEPS = 1e10  # of a chain: with more, BiCGSTAB's residual cannot be told from its rounding
@@ -24,14 +24,17 @@ _MOST_ITERATIONS = 60
 
 
 class Matrix(NamedTuple):
-    """The least that is a `MarkovChain`."""
+    """A `SparseChain` made of a plain matrix."""
 
-    P: Any
+    P: sp.csr_array
     gamma: float
     n_states: int
 
     def expect(self, values: Floats) -> Floats:
         return self.P @ values
+
+    def arrivals(self, weights: Floats) -> Floats:
+        return weights @ self.P
 
 
 def one_per_step(n_states: int, absorbing: Mask | None) -> Floats:
@@ -51,13 +54,16 @@ class _Unchanged(Factors):
 
 
 class RareMoves:
-    """The splitting of one chain. ``complete`` says whether its likely moves were factorised."""
+    """The splitting of one chain. ``complete`` says whether its likely moves were factorised.
 
-    __array_ufunc__ = None  # so that ``vector @ self`` reaches ``__rmatmul__``
+    As a `MarkovChain` it is the embedded chain, whose products include the discount.
+    """
 
-    def __init__(self, chain: MarkovChain, absorbing: Mask | None) -> None:
+    gamma = 1.0
+
+    def __init__(self, chain: SparseChain, absorbing: Mask | None) -> None:
         P, n = chain.P, chain.n_states
-        self._absorbing, self.complete = absorbing, False
+        self.n_states, self._absorbing, self.complete = n, absorbing, False
         sources = np.arange(n).repeat(np.diff(P.indptr))
         leaving = np.where(P.indices == sources, 0, P.data)
         rare = (leaving > 0) & (
@@ -87,22 +93,21 @@ class RareMoves:
 
     def is_well_conditioned(self) -> bool:
         """Whether the embedded chain is seen to end soon enough for iteration to be accurate."""
-        ones = one_per_step(self._rare.shape[0], self._absorbing)
+        ones = one_per_step(self.n_states, self._absorbing)
         steps = self._embedded(ones, 0.1 / np.sqrt(len(ones)), False)
         if steps is None or not steps.max() < MOST_STEPS:
             return False
-        return bool(np.abs(steps - self @ steps - ones).max() < 0.5)
+        return bool(np.abs(steps - self.expect(steps) - ones).max() < 0.5)
 
-    def __matmul__(self, values: Floats) -> Floats:
+    def expect(self, values: Floats) -> Floats:
         return self._substitute(self._rare @ values)
 
-    def __rmatmul__(self, weights: Floats) -> Floats:
+    def arrivals(self, weights: Floats) -> Floats:
         return self._substitute(weights, True) @ self._rare
 
     def _embedded(self, b: Floats, accuracy: float, transposed: bool) -> Floats | None:
-        chain = Matrix(self, 1.0, len(b))
         return bicgstab(
-            chain, self._absorbing, _Unchanged(), b, accuracy, transposed, _MOST_ITERATIONS
+            self, self._absorbing, _Unchanged(), b, accuracy, transposed, _MOST_ITERATIONS
         )[0]
 
     def _substitute(self, b: Floats, transposed: bool = False) -> Floats:

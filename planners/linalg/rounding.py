@@ -1,17 +1,21 @@
 """The constants that the error bounds rest on. docs/bounds.md derives them."""
 
-from typing import Any
+from typing import overload
 
 import numpy as np
 
 from mdp_envs.internal.arrays import EPS as EPS
-from mdp_envs.internal.types import Floats
+from mdp_envs.internal.types import Floats, Indices
 
 TINY = 2.0**-1000  # more than all the underflow in one row's sum
 SMALLEST = 2.0**-1074  # twice the largest error of a product that underflows
 
 
-def relative_error(n_entries: Any) -> Any:
+@overload
+def relative_error(n_entries: int) -> float: ...
+@overload
+def relative_error(n_entries: Indices) -> Floats: ...
+def relative_error(n_entries: int | Indices) -> float | Floats:
     """The error of a sum over a stored row, relative to the sizes of its terms.
 
     In units of EPS / 2, a stored row of k entries is off its exact one by at most 3k + 4, and the
@@ -32,7 +36,7 @@ def largest(values: Floats) -> float:
 
 def size_of(values: Floats) -> float:
     """The largest magnitude."""
-    return float(max(largest(values), -values.item(values.argmin())))
+    return float(max(values.item(values.argmax()), -values.item(values.argmin())))
 
 
 def require_finite(number: float) -> None:

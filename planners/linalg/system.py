@@ -6,9 +6,10 @@ is ``1 - gamma`` plus the discounted probability of entering an absorbing state.
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+import scipy.sparse as sp
 
 from mdp_envs.internal.types import Floats
 
@@ -18,15 +19,21 @@ _MOST_STEPS = 1e14  # this many rounding errors of 1e-16 add up to 1% of a solut
 
 
 class MarkovChain(Protocol):
-    """A square stochastic matrix with a discount."""
+    """A square stochastic matrix P with a discount, known by its products ``P v`` and ``w P``."""
 
-    @property
-    def P(self) -> Any: ...
     @property
     def gamma(self) -> float: ...
     @property
     def n_states(self) -> int: ...
     def expect(self, values: Floats) -> Floats: ...
+    def arrivals(self, weights: Floats) -> Floats: ...
+
+
+class SparseChain(MarkovChain, Protocol):
+    """A chain whose entries can be read, as a factorisation must."""
+
+    @property
+    def P(self) -> sp.csr_array: ...
 
 
 class System(ABC):

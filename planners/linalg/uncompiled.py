@@ -10,9 +10,9 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from mdp_envs.internal.types import Floats, Indices
-from planners.linalg.bicgstab import Iteration
+from planners.linalg.matrix_free import PolynomialIteration
 from planners.linalg.rounding import EPS, size_of
-from planners.linalg.system import FULL_ACCURACY, MarkovChain, System
+from planners.linalg.system import FULL_ACCURACY, SparseChain, System
 
 # Work is counted in entries of a sparse product. The costs were measured on the benchmark's models.
 _BUDGET = 150_000_000
@@ -28,7 +28,7 @@ _CREEPING = 3  # rounds in a row that change about as few states as the one befo
 class UncompiledSystem(System):
     """The equations of a discounted chain. Once it is ``exhausted``, its solutions are rough."""
 
-    def __init__(self, chain: MarkovChain) -> None:
+    def __init__(self, chain: SparseChain) -> None:
         super().__init__(chain.n_states)
         self._chain, self._left, self._changed, self._creeping = chain, _BUDGET, 0.0, 0
         self._fills_in, self._round_cost = False, _PER_ROUND + _PER_ENTRY * chain.P.nnz
@@ -74,30 +74,11 @@ class UncompiledSystem(System):
     def _iterated(self, b: Floats, accuracy: float) -> Floats:
         cost = _POWER * (self._chain.P.nnz + _PER_CALL) + _PER_STATE * len(b)
         scale = size_of(b) or 1.0
-        iteration = _ByPowers(self._chain, b / scale)
+        discounted = self._chain.gamma * self._chain.P
+        iteration = PolynomialIteration(discounted.__matmul__, b / scale, _POWER)
         converged = iteration.run(accuracy, self._left // cost)
         self._left = self._left - cost * iteration.products if converged else -1
         return iteration.x * scale if converged else np.zeros(len(b))
-
-
-class _ByPowers(Iteration):
-    """The equations ``x = (b + ... + G^(k-1) b) + G^k x`` for ``G = gamma P``.
-
-    This polynomial preconditioner spreads the cost of NumPy's vector arithmetic over k products.
-    """
-
-    def __init__(self, chain: MarkovChain, b: Floats) -> None:
-        self._discounted, total = chain.gamma * chain.P, b
-        for _ in range(_POWER - 1):
-            total = b + self._discounted @ total
-        super().__init__(total)
-
-    def product(self, y: Floats, other: Floats, out: Floats) -> tuple[Floats, tuple[float, float]]:
-        moved = y
-        for _ in range(_POWER):
-            moved = self._discounted @ moved
-        np.subtract(y, moved, out=out)
-        return y, self.dots(out, other)
 
 
 def _by_doubling(successors: Indices, gamma: float, b: Floats) -> Floats:

@@ -5,8 +5,7 @@ needs an advantage with its error only for the chosen row, unless that has a clo
 docs/bounds.md derives the margins.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -31,7 +30,7 @@ class Elimination:
     """
 
     ceilings: Floats  # empty if no row is to be skipped
-    values: Any = 0.0
+    values: Floats = field(default_factory=lambda: np.zeros(1))  # the last ones, at first all 0
     rise: float = 0.0
     scale: float = 0.0  # the largest ``|v| + |rise|`` so far
 

@@ -1,8 +1,9 @@
 """The Bellman operator of a large sparse model."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +14,7 @@ from mdp_envs.internal.types import Floats, Indices, Mask
 from planners.bellman.numba_backend import backups, band_sweep, certain, improvement, rows
 from planners.bellman.numpy_backend import SparseOperator
 from planners.bellman.operator import GreedyStep
+from planners.bellman.shortcuts import Shortcuts, shortcuts_of
 from planners.linalg.adaptive import AdaptiveSystem
 from planners.linalg.corrections import CorrectionSystem
 from planners.linalg.rounding import TINY, size_of
@@ -24,6 +26,8 @@ _WIDEST_BAND = 12  # in a wider random band, eliminating every action costs more
 _MOST_RENUMBERED = 24  # actions; with more, copying their rows costs more than the chains gain
 _SAMPLED_MOVES = 1000
 _SCATTERED = 0.1  # most moves jumping this share of the states means that the order is arbitrary
+
+Result = TypeVar("Result")
 
 
 class CompiledOperator(SparseOperator):
@@ -46,32 +50,6 @@ class CompiledOperator(SparseOperator):
         values, policy = values.copy(), np.empty(self.n_states, dtype=np.intp)
         backups.greedy(0, self.n_states, *self._model, 0.0, given(values), values, policy)
         return values
-
-    def relax(self, values: Floats) -> Floats:
-        values = values.copy()
-        for backward in (True, False):
-            if self._certain and self.gamma < 1:
-                certain.relax(self._csr[1], *self._model[1:], backward, values)
-            else:
-                backups.relax(*self._model, backward, values)
-        return values
-
-    def eliminate(self, values: Floats, backward: bool) -> Floats | None:
-        down, up = self._bandwidths
-        if down + up > _WIDEST_BAND:
-            return None
-        sign, onward, behind = (1, down, up) if backward else (-1, up, down)
-        n, work = self.n_states, np.empty(down + up + 1)
-        band, exits, out = np.empty((n, onward)), np.empty(n), np.empty(n)
-        band_sweep.eliminate(*self._model, given(values), sign, behind, band, exits, work, out)
-        return out
-
-    @property
-    def solves_cheaply(self) -> bool:
-        return not self._scattered
-
-    def choose(self, values: Floats, after: GreedyStep | None = None) -> GreedyStep:
-        return self._choose(values, 0.0, after, skipping=True)
 
     def improve(
         self,
@@ -97,30 +75,8 @@ class CompiledOperator(SparseOperator):
         residual, noise = map(max, zip(*parts, strict=True))
         return GreedyStep(policy, advantage, residual, noise, values, None, known)
 
-    def propagate(self, term: Floats, shift: float, total: Floats) -> tuple[Floats, float, float]:
-        out = np.empty(self.n_states)
-        arguments = self._csr, self.gamma, given(term), shift, total, out
-        lows, highs = zip(*self._each_state(backups.propagate, *arguments), strict=True)
-        return out, min(lows), max(highs)
-
     def system(self, absorbing: Mask | None = None, *, direct: bool = False) -> System:
         return AdaptiveSystem(self, absorbing, direct)
-
-    def correction_system(self) -> System:
-        return CorrectionSystem(self)
-
-    def renumbered(self) -> tuple[Self, Indices | None]:
-        if len(self.r) > _MOST_RENUMBERED * self.n_states or not self._scattered:
-            return self, None
-        order = rows.breadth_first(self._csr, given(self.starts))
-        widths = np.diff(self.starts)[order]
-        starts = np.concatenate([[0], np.cumsum(widths)])
-        moved = (self.starts[order] - starts[:-1]).repeat(widths) + np.arange(len(self.r))
-        operator = self.select(moved, starts)
-        rank = np.empty(self.n_states, dtype=self.P.indices.dtype)
-        rank[order] = np.arange(self.n_states)
-        parts = operator.P.data, rank.take(operator.P.indices), operator.P.indptr
-        return replace(operator, P=sp.csr_array(parts, shape=self.P.shape)), order
 
     def _choose(
         self, values: Floats, slack: float, after: GreedyStep | None, skipping: bool
@@ -128,13 +84,14 @@ class CompiledOperator(SparseOperator):
         n, (P, *model) = self.n_states, self._model
         known = None if after is None else after.elimination
         fresh = known is None
-        if known is None:
-            skipping &= (
-                not self._certain
+        if not isinstance(known, improvement.Elimination):
+            skipping = (
+                skipping
+                and not self._certain
                 and self.P.nnz >= _FEWEST_SKIPPED * n
                 and len(self.r) >= _FEWEST_ACTIONS * n
             )
-            known = improvement.Elimination(np.empty(len(self.r) * skipping))
+            known = improvement.Elimination(np.empty(len(self.r) if skipping else 0))
         known.move_to(values, self.gamma)
         policy = np.zeros(n, np.intp) if after is None else after.policy.copy()
         advantage, clear = np.empty(n), np.empty(n, bool)
@@ -151,19 +108,7 @@ class CompiledOperator(SparseOperator):
             self._each_state(improvement.choose, P, *arguments, *ceilings)
         return GreedyStep(policy, advantage, size_of(advantage), 0.0, values, clear, known)
 
-    @cached_property
-    def _scattered(self) -> bool:
-        """Whether many transitions span a large share of the indices, to many different states."""
-        if self._certain:  # certain moves are followed equally fast in any order
-            return False
-        entries = np.linspace(0, self.P.nnz - 1, _SAMPLED_MOVES).astype(self.P.indptr.dtype)
-        sampled_rows = np.searchsorted(self.P.indptr, entries, side="right") - 1
-        sources = np.searchsorted(self.starts, sampled_rows, side="right") - 1
-        targets = self.P.indices[entries]
-        far = np.abs(targets - sources) > _SCATTERED * self.n_states
-        return len(np.unique(targets[far])) > 0.25 * min(_SAMPLED_MOVES, self.n_states)
-
-    def _drift(self, values: Floats) -> tuple[Floats, Any]:
+    def _drift(self, values: Floats) -> tuple[Floats, Floats]:
         drifts, spreads = np.empty(len(self.r)), np.empty(len(self.r))
         self._each_state(
             backups.drift, self._csr, given(self.starts), given(values), drifts, spreads
@@ -178,7 +123,7 @@ class CompiledOperator(SparseOperator):
         in_parallel(rows.copy_rows, len(chosen), len(data), *arguments)
         return sp.csr_array((data, columns, starts), shape=(len(chosen), self.n_states))
 
-    def _each_state(self, function: Any, *arguments: Any) -> list[Any]:
+    def _each_state(self, function: Callable[..., Result], *arguments: object) -> list[Result]:
         return in_parallel(function, self.n_states, self.P.nnz, *arguments)
 
     @cached_property
@@ -187,12 +132,8 @@ class CompiledOperator(SparseOperator):
         return len(self.r) == self.P.nnz
 
     @cached_property
-    def _lengths(self) -> Any:
+    def _lengths(self) -> int | Indices:
         return 1 if self._certain else np.diff(self.P.indptr)
-
-    @cached_property
-    def _bandwidths(self) -> tuple[int, int]:
-        return band_sweep.bandwidths(self._csr, given(self.starts), _WIDEST_BAND)
 
     @cached_property
     def _widest(self) -> int:
@@ -206,3 +147,78 @@ class CompiledOperator(SparseOperator):
     @cached_property
     def _model(self) -> tuple[Csr, Floats, Indices, float]:
         return self._csr, given(self.r), given(self.starts), self.gamma
+
+
+@shortcuts_of.register(CompiledOperator)
+class _CompiledShortcuts(Shortcuts):
+    operator: CompiledOperator
+
+    def choose(self, values: Floats, after: GreedyStep | None = None) -> GreedyStep:
+        return self.operator._choose(values, 0.0, after, skipping=True)
+
+    def relax(self, values: Floats) -> Floats:
+        operator = self.operator
+        values = values.copy()
+        for backward in (True, False):
+            if operator._certain and operator.gamma < 1:
+                certain.relax(operator._csr[1], *operator._model[1:], backward, values)
+            else:
+                backups.relax(*operator._model, backward, values)
+        return values
+
+    def eliminate(self, values: Floats, backward: bool) -> Floats | None:
+        operator = self.operator
+        down, up = self._bandwidths
+        if down + up > _WIDEST_BAND:
+            return None
+        sign, onward, behind = (1, down, up) if backward else (-1, up, down)
+        n, work = operator.n_states, np.empty(down + up + 1)
+        band, exits, out = np.empty((n, onward)), np.empty(n), np.empty(n)
+        band_sweep.eliminate(*operator._model, given(values), sign, behind, band, exits, work, out)
+        return out
+
+    def renumbered(self) -> tuple[CompiledOperator, Indices] | None:
+        operator = self.operator
+        if len(operator.r) > _MOST_RENUMBERED * operator.n_states or not self._scattered:
+            return None
+        order = rows.breadth_first(operator._csr, given(operator.starts))
+        widths = np.diff(operator.starts)[order]
+        starts = np.concatenate([[0], np.cumsum(widths)])
+        moved = (operator.starts[order] - starts[:-1]).repeat(widths) + np.arange(len(operator.r))
+        reordered = operator.select(moved, starts)
+        rank = np.empty(operator.n_states, dtype=operator.P.indices.dtype)
+        rank[order] = np.arange(operator.n_states)
+        parts = reordered.P.data, rank.take(reordered.P.indices), reordered.P.indptr
+        return replace(reordered, P=sp.csr_array(parts, shape=operator.P.shape)), order
+
+    def correction_system(self) -> System:
+        return CorrectionSystem(self.operator)
+
+    @property
+    def solves_cheaply(self) -> bool:
+        return not self._scattered
+
+    def propagate(self, term: Floats, shift: float, total: Floats) -> tuple[Floats, float, float]:
+        operator = self.operator
+        out = np.empty(operator.n_states)
+        arguments = operator._csr, operator.gamma, given(term), shift, total, out
+        lows, highs = zip(*operator._each_state(backups.propagate, *arguments), strict=True)
+        return out, min(lows), max(highs)
+
+    @cached_property
+    def _scattered(self) -> bool:
+        """Whether many transitions span a large share of the indices, to many different states."""
+        operator = self.operator
+        if operator._certain:  # certain moves are followed equally fast in any order
+            return False
+        entries = np.linspace(0, operator.P.nnz - 1, _SAMPLED_MOVES).astype(operator.P.indptr.dtype)
+        sampled_rows = np.searchsorted(operator.P.indptr, entries, side="right") - 1
+        sources = np.searchsorted(operator.starts, sampled_rows, side="right") - 1
+        targets = operator.P.indices[entries]
+        far = np.abs(targets - sources) > _SCATTERED * operator.n_states
+        return len(np.unique(targets[far])) > 0.25 * min(_SAMPLED_MOVES, operator.n_states)
+
+    @cached_property
+    def _bandwidths(self) -> tuple[int, int]:
+        operator = self.operator
+        return band_sweep.bandwidths(operator._csr, given(operator.starts), _WIDEST_BAND)

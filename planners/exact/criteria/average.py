@@ -12,6 +12,7 @@ from planners.bellman.gain_bounds import OptimalGain, chain_gain
 from planners.bellman.iteration import iterate_policies
 from planners.bellman.long_run import LongRun, gain_and_bias
 from planners.bellman.shortest_path import best_round, rounds
+from planners.bellman.table import TableOperator
 from planners.exact.criteria.answer import Answer, attainable
 from planners.exact.criteria.base import Criterion
 from planners.exact.criteria.inexact_policy_iteration import inexact_policy_iteration
@@ -72,6 +73,8 @@ class _Monitor(ConvergenceMonitor):
 
 class Average(Criterion):
     """``values`` are gains."""
+
+    operator: TableOperator
 
     monitor_class = _Monitor
 

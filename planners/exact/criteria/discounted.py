@@ -8,6 +8,7 @@ from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.bellman import linear_programs, supersolutions, visits
 from planners.bellman.evaluation import chain_values, noise_in
 from planners.bellman.operator import BellmanOperator
+from planners.bellman.table import TableOperator, require_table
 from planners.exact.criteria.answer import Answer
 from planners.exact.criteria.base import Criterion
 from planners.exact.criteria.inexact_policy_iteration import inexact_policy_iteration
@@ -42,7 +43,8 @@ class Discounted(Criterion):
     ) -> Answer:
         values, keep = (None, None) if start is None else (start.values, start.actions)
         operator, rows = self.operator, None
-        if start is None and not operator.is_chain and self._mostly_infeasible():
+        prunable = start is None and not operator.is_chain and self._mostly_infeasible()
+        if prunable and isinstance(operator, TableOperator):
             operator, rows = operator.keep(self.mdp.feasible.ravel())
         answer = inexact_policy_iteration(operator, tol, values, keep, direct=direct)
         goal, ends = tolerance(tol, answer.values), self.mdp.terminal
@@ -85,10 +87,10 @@ class Discounted(Criterion):
         return 2 * (1 - self.operator.gamma) * answer.bound if proven else answer.noise
 
     def linear_program(self) -> tuple[Floats, int]:
-        return linear_programs.least_values(self.operator)
+        return linear_programs.least_values(require_table(self.operator, "A linear program"))
 
     def occupancy(self, policy: TabularPolicy) -> Floats:
-        chain = self.operator.induced_chain(policy.table)
+        chain = require_table(self.operator, "Occupancy").induced_chain(policy.table)
         return visits.expected_visits(chain, self.mdp.initial, self.mdp.terminal)
 
     def _mostly_infeasible(self) -> bool:

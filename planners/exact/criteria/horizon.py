@@ -118,7 +118,7 @@ class Horizon(Criterion):
             if t == 0 or not policy.is_stationary:
                 chain = operator.induced_chain(policy.at(t).table)
             total += here
-            here = operator.gamma * (here @ chain.P)
+            here = operator.gamma * chain.arrivals(here)
         return np.where(self.mdp.terminal, 0, total)
 
     def _within(self, tol: float | None, answer: Answer, *, choosing: bool) -> Answer:

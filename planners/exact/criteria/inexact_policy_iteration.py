@@ -10,7 +10,8 @@ import numpy as np
 
 from mdp_envs.internal.types import Floats, Indices, Mask
 from planners.bellman import mixing
-from planners.bellman.operator import BellmanOperator, GreedyStep, WarmStart
+from planners.bellman.operator import BellmanOperator, GreedyStep
+from planners.bellman.shortcuts import Shortcuts, WarmStart, shortcuts_of
 from planners.exact.criteria.answer import Answer
 from planners.exact.options import tolerance
 from planners.linalg.rounding import EPS, require_finite, size_of, up
@@ -45,17 +46,18 @@ def inexact_policy_iteration(
 
     ``ends`` marks absorbing states whose values are 0, and are to stay exactly so.
     """
-    start = operator.warm_start() if values is None else WarmStart(values.copy())
+    shortcuts = shortcuts_of(operator)
+    start = shortcuts.warm_start() if values is None else WarmStart(values.copy())
     if start.policy is not None and keep is None:
         bound = up(start.residual / (1 - operator.gamma))
         if bound <= _TIGHT * size_of(start.values) and (tol is None or bound <= tol):
             return Answer(start.values, start.policy, bound, None, start.rounds, _EXACT)
-    run = _Run(operator, tol, start.values, keep, ends)
+    run = _Run(shortcuts, tol, start.values, keep, ends)
     if not direct:
         run.extrapolate()
     run.solve(direct)
     if not run.finished:
-        run.compile()
+        run.fall_back()
         run.solve(direct)
     return run.answer(start.rounds)
 
@@ -65,16 +67,17 @@ class _Run:
 
     def __init__(
         self,
-        operator: BellmanOperator,
+        shortcuts: Shortcuts,
         tol: float | None,
         values: Floats,
         keep: Indices | None,
         ends: Mask | None,
     ) -> None:
-        self.operator, self._tol, self._keep, self._ends = operator, tol, keep, ends
+        self._shortcuts, self.operator = shortcuts, shortcuts.operator
+        self._tol, self._keep, self._ends = tol, keep, ends
         self.step = self._improved(values, None)
         self.rounds = self._stale = 0
-        self.changed = 0.0 if operator.is_chain else 1.0  # the share of states, in the last round
+        self.changed = 0.0 if self.operator.is_chain else 1.0  # share of states, in the last round
         self._least = self._previous = np.inf  # residuals
         self._method = _EXACT
         self._chain: BellmanOperator | None = None
@@ -99,7 +102,8 @@ class _Run:
         backward = True
         while not (self.finished or (system and system.exhausted)):
             if self._ends is None and 0 < self.changed < _CREEPING and 2 <= self._stale <= _GRACE:
-                values, backward = self.operator.eliminate(self.step.values, backward), not backward
+                values = self._shortcuts.eliminate(self.step.values, backward)
+                backward = not backward
                 if values is not None:
                     self.advance(values, _EXACT)
                     system = None
@@ -108,13 +112,13 @@ class _Run:
                 system = self._new_system(direct).learn_from(system, self.changed)
             correction = system.solve(self.step.advantage, _MEAN_SQUARE * self._accuracy)
             values = self.step.values + correction
-            values = self.operator.relax(values) if self._needs_sweeps else values
+            values = self._shortcuts.relax(values) if self._needs_sweeps else values
             self.advance(values, _EXACT if system.exact else _INEXACT)
 
-    def compile(self) -> None:
-        """Go on with the compiled operator."""
-        self.operator, self._chain = self.operator.compiled(), None
-        self.changed, self._stale = float(not self.operator.is_chain), 0
+    def fall_back(self) -> None:
+        """Go on with the operator that takes over from an exhausted solver."""
+        self._switch_to(self._shortcuts.fallback())
+        self.changed, self._stale = 0.0 if self.operator.is_chain else 1.0, 0
 
     def advance(self, values: Floats, method: str) -> None:
         """End a round at these values, and improve the policy."""
@@ -181,13 +185,17 @@ class _Run:
 
     def _new_system(self, direct: bool) -> System:
         if self._ends is None and not direct:
-            return self.chain.correction_system()
+            return shortcuts_of(self.chain).correction_system()
         return self.chain.system(self._ends, direct=direct)
 
+    def _switch_to(self, operator: BellmanOperator) -> None:
+        self.operator, self._shortcuts, self._chain = operator, shortcuts_of(operator), None
+
     def _renumber(self) -> None:
-        self.operator, order = self.operator.renumbered()
-        if order is not None:
-            self._order, self._chain, step = order, None, self.step
+        if renumbered := self._shortcuts.renumbered():
+            operator, order = renumbered
+            self._switch_to(operator)
+            self._order, step = order, self.step
             self._keep = None if self._keep is None else self._keep[order]
             self._ends = None if self._ends is None else self._ends[order]
             self.step = GreedyStep(
@@ -198,7 +206,7 @@ class _Run:
         """The greedy policy. Its residual is proven whenever it is small enough to stop at."""
         operator = self.operator
         if self._keep is None and operator.reward_error is None:
-            after = operator.choose(values, after)
+            after = self._shortcuts.choose(values, after)
             if after.clear is None:
                 return after
             noise = _PLAIN_ERRORS * operator.rounding * size_of(values)

@@ -9,6 +9,7 @@ import numpy as np
 from mdp_envs.internal.progress import progress_bar
 from mdp_envs.internal.types import Floats
 from planners.bellman.operator import BellmanOperator
+from planners.bellman.table import require_table
 from planners.exact.criteria.answer import Answer
 from planners.exact.options import Options
 from planners.linalg.rounding import EPS, require_finite, size_of
@@ -29,12 +30,13 @@ class ConvergenceMonitor:
         self.start = np.zeros(self.operator.n_states) if given is None else given.copy()
         self._count, self._least, self._least_at = 0, np.inf, 0
         self._prepare()
+        in_place = sweep == "gauss-seidel"
+        self._table = require_table(self.operator, "A Gauss–Seidel sweep") if in_place else None
         self._vanishing = EPS * min(size_of(self.start), size_of(self.operator.r) or np.inf)
 
     def sweep(self, values: Floats) -> Floats:
         """One sweep of value iteration."""
-        in_place = self._sweep == "gauss-seidel"
-        return self.operator.sweep(values) if in_place else self.operator.backup(values)
+        return self._table.sweep(values) if self._table else self.operator.backup(values)
 
     def run(self, step: Callable[[Floats], Floats]) -> Answer:
         """Repeat ``step`` until the stopping rule is met or the iterations run out."""

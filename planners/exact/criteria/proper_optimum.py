@@ -15,8 +15,8 @@ import numpy as np
 from mdp_envs.internal.types import Floats, Indices, Mask
 from planners.bellman import chain_bounds, graph, high_precision, supersolutions
 from planners.bellman.evaluation import chain_values
-from planners.bellman.operator import BellmanOperator
 from planners.bellman.shortest_path import ProperPolicy, best_round, proper, rounds
+from planners.bellman.table import TableOperator
 from planners.exact.criteria.answer import Answer, attainable
 from planners.exact.criteria.inexact_policy_iteration import inexact_policy_iteration
 from planners.linalg.rounding import require_finite, size_of, up
@@ -34,7 +34,7 @@ _WORTH_DECIMALS = 5e-7  # without a tol, a relative bound below this is kept as 
 
 
 def proper_optimum(
-    operator: BellmanOperator, ends: Mask, tol: float | None, *, direct: bool = False
+    operator: TableOperator, ends: Mask, tol: float | None, *, direct: bool = False
 ) -> Answer:
     """The best proper policy with its values, proven to ``tol`` or as far as can be."""
     if chain_bounds.has_no_rewards(operator, ends):
@@ -65,7 +65,7 @@ def proper_optimum(
     return replace(best, bound=bound, iterations=count)
 
 
-def hastened(operator: BellmanOperator, ends: Mask, best: Answer, tol: float | None) -> Answer:
+def hastened(operator: TableOperator, ends: Mask, best: Answer, tol: float | None) -> Answer:
     """``best`` with a policy that ends sooner, if that is proven to meet the tolerance too."""
     cost = _STEP_COSTS[0] * size_of(best.values)
     search = rounds(operator, ends, best.policy, step_cost=cost)
@@ -76,7 +76,7 @@ def hastened(operator: BellmanOperator, ends: Mask, best: Answer, tol: float | N
     return replace(best, policy=quick.policy, bound=bound) if close else best
 
 
-def first_policy(operator: BellmanOperator, ends: Mask) -> Indices:
+def first_policy(operator: TableOperator, ends: Mask) -> Indices:
     """A proper policy. Heading for the nearest end can take too long for float64 to evaluate."""
     policy = graph.toward(operator, ends)
     induced = replace(operator, gamma=_WARM_DISCOUNT).induced_chain(policy)
@@ -85,13 +85,13 @@ def first_policy(operator: BellmanOperator, ends: Mask) -> Indices:
     return _discounted_optimum(operator, ends, policy)
 
 
-def best_policy(operator: BellmanOperator, ends: Mask) -> ProperPolicy:
+def best_policy(operator: TableOperator, ends: Mask) -> ProperPolicy:
     """The optimum without proof, for a problem in which every step has a cost."""
     return best_round(rounds(operator, ends, first_policy(operator, ends)))
 
 
 def _attempts(
-    operator: BellmanOperator, ends: Mask, tol: float | None, direct: bool
+    operator: TableOperator, ends: Mask, tol: float | None, direct: bool
 ) -> Iterator[tuple[Answer, Floats]]:
     """Policies with their own proven values, and upper bounds, cheapest first."""
     free = graph.has_free_steps(operator, ends)
@@ -103,7 +103,7 @@ def _attempts(
     scale = size_of(operator.best(operator.r)[~ends]) or size_of(operator.r[operator.rows(policy)])
     answer, excess = Answer(np.zeros(len(ends)), policy), np.inf
     for stage, share in enumerate(_STEP_COSTS):
-        cost, precise = share * scale * free, stage > 0
+        cost, precise = share * scale if free else 0.0, stage > 0
         search = rounds(operator, ends, policy, step_cost=cost, two_terms=precise, direct=direct)
         found = best_round(search, _MOST_ROUNDS + (0 if precise else operator.n_states))
         count, found = found.number, _without_cost(operator, found) if cost or precise else found
@@ -129,12 +129,12 @@ def _attempts(
             return
 
 
-def _without_cost(operator: BellmanOperator, found: ProperPolicy) -> ProperPolicy:
+def _without_cost(operator: TableOperator, found: ProperPolicy) -> ProperPolicy:
     values = chain_values(operator.induced_chain(found.policy), found.system)
     return replace(found, rest=values, base=0.0, operator=operator)
 
 
-def _discounted_optimum(operator: BellmanOperator, ends: Mask, otherwise: Indices) -> Indices:
+def _discounted_optimum(operator: TableOperator, ends: Mask, otherwise: Indices) -> Indices:
     """The optimum under a discount near 1, or ``otherwise`` where it is better."""
     r = np.where(ends[operator.owner], 0, operator.r)
     found = inexact_policy_iteration(replace(operator, r=r, gamma=_WARM_DISCOUNT), None)
@@ -151,7 +151,7 @@ def _discounted_optimum(operator: BellmanOperator, ends: Mask, otherwise: Indice
 
 
 def _lowest_tied(
-    operator: BellmanOperator, ends: Mask, quick: ProperPolicy, direct: bool
+    operator: TableOperator, ends: Mask, quick: ProperPolicy, direct: bool
 ) -> ProperPolicy:
     """Policy iteration from the lowest tied actions, for as long as episodes end nearly as soon."""
     if not np.isfinite(quick.values).all():
@@ -167,7 +167,7 @@ def _lowest_tied(
 
 
 def _evaluated(
-    operator: BellmanOperator,
+    operator: TableOperator,
     ends: Mask,
     policy: Indices,
     guess: Floats,

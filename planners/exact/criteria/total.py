@@ -13,6 +13,7 @@ from planners.bellman.collapse import Collapsed
 from planners.bellman.evaluation import noise_in
 from planners.bellman.reduction import Reduction
 from planners.bellman.shortest_path import rounds
+from planners.bellman.table import TableOperator
 from planners.exact.criteria.answer import Answer
 from planners.exact.criteria.average import Average
 from planners.exact.criteria.base import Criterion
@@ -53,6 +54,8 @@ class _Monitor(ConvergenceMonitor):
 
 class Total(Criterion):
     """``gamma = 1``, until the episode ends."""
+
+    operator: TableOperator
 
     monitor_class = _Monitor
 

@@ -8,11 +8,11 @@ from scipy.sparse.linalg import spsolve
 import planners
 from benchmarks import families
 from mdp_envs import MDP
-from planners.bellman import numpy_backend
+from planners.bellman import medium, numpy_backend
 from planners.bellman.backends import operator_of
-from planners.bellman.medium import MediumOperator
 from planners.bellman.numba_backend import backups, improvement
 from planners.bellman.numpy_backend import SparseOperator
+from planners.bellman.shortcuts import shortcuts_of
 from planners.linalg import uncompiled
 
 
@@ -27,13 +27,13 @@ def residual(operator, values):
 def test_skipping_actions_changes_no_improvement(monkeypatch, tables, offset):
     monkeypatch.setattr(improvement, "_MOST", -1)
     operator, rng = operator_of(MDP(*tables), 0.95), np.random.default_rng(0)
-    plain = SparseOperator(operator.P, operator.r, operator.starts, operator.gamma)
+    plain = SparseOperator(operator.r, operator.starts, operator.gamma, P=operator.P)
     values, skipped = np.zeros(operator.n_states), 0
-    step = operator.choose(values)
+    step = shortcuts_of(operator).choose(values)
     for size in [*0.5 ** np.arange(12), 0, 3]:
         values = values + size * rng.normal(offset, size=len(values))
         before = step.elimination.ceilings.copy()
-        step = operator.choose(values, step)
+        step = shortcuts_of(operator).choose(values, step)
         skipped += np.count_nonzero(step.elimination.ceilings == before)
         proven, expected = operator.improve(values, after=step), plain.improve(values)
         assert np.array_equal(proven.policy, expected.policy)
@@ -45,7 +45,7 @@ def test_skipping_actions_changes_no_improvement(monkeypatch, tables, offset):
 def test_certain_moves_get_the_same_improvement_and_sweeps(n_actions):
     P, r = families.garnet(700, n_actions, 1)
     operator = operator_of(MDP(P, r.round(1)), 0.5)
-    plain = SparseOperator(operator.P, operator.r, operator.starts, operator.gamma)
+    plain = SparseOperator(operator.r, operator.starts, operator.gamma, P=operator.P)
     values = np.random.default_rng(0).integers(3, size=700) * 4.0
     found, expected = operator.improve(values), plain.improve(values)
     assert np.array_equal(found.policy, expected.policy)
@@ -53,17 +53,17 @@ def test_certain_moves_get_the_same_improvement_and_sweeps(n_actions):
     general = values.copy()
     for backward in (True, False):
         backups.relax(*operator._model, backward, general)
-    assert np.allclose(operator.relax(values), general, rtol=1e-14, atol=1e-14)
+    assert np.allclose(shortcuts_of(operator).relax(values), general, rtol=1e-14, atol=1e-14)
 
 
 def test_skipping_rows_of_a_dense_table_changes_no_improvement(monkeypatch):
     monkeypatch.setattr(numpy_backend, "_MOST_DIFFERENCES", 0)
     P, r = families.garnet(60, 30, 40)
     operator = operator_of(MDP(P.toarray().reshape(60, 30, 60), r), 0.95)
-    rng, step, reused = np.random.default_rng(0), operator.choose(np.zeros(60)), 0
+    rng, step, reused = np.random.default_rng(0), shortcuts_of(operator).choose(np.zeros(60)), 0
     for size in 0.5 ** np.arange(12):
         values, before = step.values + size * rng.normal(size=60), step.elimination
-        step, expected = operator.choose(values, step), operator.improve(values)
+        step, expected = shortcuts_of(operator).choose(values, step), operator.improve(values)
         reused += step.elimination is before
         assert np.array_equal(step.policy, expected.policy)
         assert step.residual == pytest.approx(expected.residual, rel=1e-12)
@@ -84,7 +84,7 @@ CHAINS = {
 def test_a_correction_solves_its_equations(name, passes):
     operator, rng = operator_of(MDP(*CHAINS[name]()), 0.99, passes=passes), np.random.default_rng(0)
     chain = operator.induced_chain(rng.integers(len(operator.r) // 900, size=900))
-    b, system = rng.normal(size=900), chain.correction_system()
+    b, system = rng.normal(size=900), shortcuts_of(chain).correction_system()
     truth = spsolve(sp.csc_matrix(sp.eye(900) - 0.99 * chain.P), b)
     assert np.abs(system.solve(b, 1e-10) - truth).max() <= 1e-7 * np.abs(truth).max()
     assert system.exact == (name not in ("grid", "random"))
@@ -96,7 +96,7 @@ def test_an_improvement_crosses_a_band_in_one_elimination(mirrored):
     if mirrored:
         P, r = P[np.arange(6000).reshape(-1, 2)[::-1].ravel()][:, ::-1], r[::-1]
     operator = operator_of(MDP(P, r), 0.9999)
-    assert residual(operator, operator.eliminate(np.zeros(3000), not mirrored)) < 1e-9
+    assert residual(operator, shortcuts_of(operator).eliminate(np.zeros(3000), not mirrored)) < 1e-9
 
 
 def test_elimination_only_improves_on_a_policy():
@@ -104,7 +104,7 @@ def test_elimination_only_improves_on_a_policy():
     chain = operator.induced_chain(np.zeros(700, dtype=int))
     values = chain.system().solve(chain.r)
     for backward in (True, False) * 4:
-        values, before = operator.eliminate(values, backward), values
+        values, before = shortcuts_of(operator).eliminate(values, backward), values
         assert (values >= operator.backup(before) - 1e-9).all()
     assert residual(operator, values) < 1e-9
 
@@ -113,8 +113,8 @@ def test_elimination_only_improves_on_a_policy():
 def test_the_kernels_go_on_where_scipy_has_spent_its_budget(monkeypatch, name):
     mdp, handed_over = MDP(*CHAINS[name]()), []
     first = planners.solve(mdp, gamma=0.999)
-    compiled = MediumOperator.compiled
-    monkeypatch.setattr(MediumOperator, "compiled", lambda s: handed_over.append(s) or compiled(s))
+    compiled = medium._compiled
+    monkeypatch.setattr(medium, "_compiled", lambda s: handed_over.append(s) or compiled(s))
     monkeypatch.setattr(uncompiled, "_BUDGET", 0)
     second = planners.solve(mdp, gamma=0.999)
     assert np.abs(first.values - second.values).max() <= first.error_bound + second.error_bound
@@ -125,6 +125,6 @@ def test_the_kernels_go_on_where_scipy_has_spent_its_budget(monkeypatch, name):
 def test_a_large_dense_table_is_multiplied_and_copied_in_blocks():
     rng = np.random.default_rng(0)
     P, values, policy = rng.random((2202, 1101)), rng.random(1101), rng.integers(2, size=1101)
-    operator = numpy_backend.DenseOperator(P, np.zeros(2202), np.arange(0, 2203, 2), 0.9)
+    operator = numpy_backend.DenseOperator(np.zeros(2202), np.arange(0, 2203, 2), 0.9, P=P)
     assert operator.expect(values) == pytest.approx(P @ values, rel=1e-13)
     assert np.array_equal(operator.induced_chain(policy).P, P[2 * np.arange(1101) + policy])

@@ -10,7 +10,7 @@ import planners
 from benchmarks import families
 from mdp_envs import MDP
 from planners.bellman.backends import operator_of
-from planners.linalg import adaptive
+from planners.linalg import ordering
 
 FAMILIES = {
     "garnet": lambda: families.garnet(800, 5, 4),
@@ -89,7 +89,7 @@ def test_the_shortest_way_to_the_end_may_take_astronomically_long():
 
 
 def test_long_certain_paths_among_random_jumps_need_no_complete_factorisation(monkeypatch):
-    monkeypatch.delattr(adaptive.ordering, "minimum_degree")
+    monkeypatch.delattr(ordering, "minimum_degree")
     S, rng = 20_000, np.random.default_rng(0)
     here = np.arange(S)
     sliding = (here % 2 == 0) & (here % 400 > 0)

@@ -1,7 +1,6 @@
 """The compiled back end's kernels and linear solvers, against NumPy and SciPy."""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,10 +10,12 @@ from scipy.sparse.linalg import spsolve
 from benchmarks import families
 from mdp_envs import MDP
 from planners.bellman.backends import operator_of
-from planners.linalg import adaptive
+from planners.errors import ConvergenceError
+from planners.linalg import adaptive, strategies
 from planners.linalg.band import BandFactors
 from planners.linalg.factors import Factors
 from planners.linalg.lu import DenseLU
+from planners.linalg.matrix_free import MatrixFreeSystem
 from planners.linalg.ordering import backwards
 
 
@@ -53,12 +54,12 @@ def test_each_structure_gets_its_method_and_the_right_solution(
     absorbing, b = rng.random(chain.n_states) < share_pinned, rng.normal(size=chain.n_states)
     system = chain.system(absorbing if share_pinned else None)
     x, truth = system.solve(b, transposed=transposed), reference(chain, absorbing, b, transposed)
-    assert (type(system._factors), system.exact) == (kind, exact)
+    assert (type(system._solver.factors), system.exact) == (kind, exact)
     assert np.abs(x - truth).max() <= 1e-8 * np.abs(truth).max()
 
 
 def test_elimination_finishes_where_every_iteration_breaks_down(monkeypatch):
-    monkeypatch.setattr(adaptive, "bicgstab", lambda *arguments: (None, arguments[-1]))
+    monkeypatch.setattr(strategies, "bicgstab", lambda *arguments: (None, arguments[-1]))
     chain = chain_of(families.garnet(3000, 2, 6), 0.99)
     system, nowhere = chain.system(), np.zeros(3000, dtype=bool)
     x = system.solve(chain.r)
@@ -69,17 +70,18 @@ def test_elimination_finishes_where_every_iteration_breaks_down(monkeypatch):
 def test_the_ladder_ends_where_no_factorisation_is_within_its_budget(monkeypatch):
     tried = []
 
-    def over_budget(self, tactic):
-        tried.append(tactic)
-        assert len(tried) <= len(adaptive._TACTICS)
-        return SimpleNamespace(complete=False)
+    def over_budget(equations):
+        tried.append(equations)
+        assert len(tried) <= adaptive._LAST
+        return strategies.Status.OVER_BUDGET
 
-    monkeypatch.setattr(adaptive.AdaptiveSystem, "_attempt", over_budget)
+    levels = (*[over_budget] * adaptive._LAST, strategies.eliminate_at_any_cost)
+    monkeypatch.setattr(adaptive, "_LEVELS", levels)
     chain = chain_of(families.garnet(900, 2, 4), 0.99)
     truth = reference(chain, np.zeros(900, dtype=bool), chain.r, False)
-    for first in range(len(adaptive._TACTICS)):
+    for first in range(adaptive._LAST):
         system = chain.system()
-        system._tactic = first
+        system._found = adaptive._Findings(level=first)
         tried.clear()
         assert np.allclose(system.solve(chain.r), truth, rtol=1e-10, atol=0)
 
@@ -100,7 +102,7 @@ def test_an_overflow_does_not_climb_to_elimination():
     chain = chain_of(families.garnet(900, 2, 4), 0.999)
     system = chain.system()
     assert not np.isfinite(system.solve(np.r_[np.inf, chain.r[1:]])).any()
-    assert isinstance(system._factors, Factors)
+    assert isinstance(system._solver.factors, Factors)
 
 
 @pytest.mark.parametrize("n_states", [40, 200])
@@ -114,3 +116,54 @@ def test_elimination_keeps_its_digits_where_pivots_would_cancel(n_states):
     chain = replace(chain_of(families.queue(900), 1), P=P, starts=np.arange(n_states + 1))
     for system in (DenseLU(P.toarray(), 1, end), BandFactors(chain, end, 1, 1)):
         assert np.allclose(system.solve(np.ones(n_states)), truth, rtol=1e-12, atol=0)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize(("gamma", "share_pinned"), [(0.995, 0), (0.9, 0.03), (1, 0.3)])
+@pytest.mark.parametrize(
+    "tables",
+    [
+        families.tandem(30),
+        families.garnet(900, 2, 4),
+        (families.assemble(900, [[((np.arange(900) + 1) % 900, 1.0)]]), np.zeros(900)),
+    ],
+    ids=["grid", "random", "cycle"],
+)
+def test_products_alone_solve_a_chain(tables, gamma, share_pinned, transposed):
+    chain, rng = chain_of(tables, gamma), np.random.default_rng(1)
+    absorbing, b = rng.random(900) < share_pinned, 1e200 * rng.normal(size=900)
+    x = MatrixFreeSystem(chain, absorbing).solve(b, transposed=transposed)
+    truth = reference(chain, absorbing, b, transposed)
+    assert np.abs(x - truth).max() <= 1e-8 * np.abs(truth).max()
+    assert not x[absorbing].any()
+
+
+def test_products_alone_refuse_equations_with_no_solution():
+    chain = chain_of(families.garnet(20, 1, 4), 1)
+    with pytest.raises(ConvergenceError, match="no progress"):
+        MatrixFreeSystem(chain, None).solve(np.ones(20))
+
+
+@pytest.mark.parametrize(
+    ("statuses", "expected"),
+    [
+        ("", strategies.banded_lu),
+        ("UNSUITED OVER_BUDGET UNSUITED", 0.05),
+        ("UNSUITED OVER_BUDGET UNSUITED OVER_BUDGET", 2.0),
+        ("UNSUITED OVER_BUDGET UNSUITED STALE_FACTORS", 0.05),
+        ("UNSUITED OVER_BUDGET UNSUITED NOT_CONVERGED", strategies.split_rare_moves),
+        ("UNSUITED OVER_BUDGET UNSUITED NOT_CONVERGED UNSUITED UNSUITED", 0.005),
+        ("UNSUITED OVER_BUDGET UNSUITED TOO_MANY_STEPS UNSUITED UNSUITED", 0.05),
+        (
+            "UNSUITED OVER_BUDGET UNSUITED OVER_BUDGET NOT_CONVERGED UNSUITED UNSUITED",
+            strategies.eliminate_at_any_cost,
+        ),
+    ],
+)
+def test_each_status_leads_to_the_next_strategy(statuses, expected):
+    """A number stands for the incomplete factorisation that drops entries below it."""
+    found = adaptive._Findings()
+    for status in statuses.split():
+        found = adaptive._after_failure(found, strategies.Status[status])
+    chosen = adaptive._select(found)
+    assert (chosen if callable(expected) else chosen.keywords["drop"]) == expected

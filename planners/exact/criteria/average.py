@@ -15,6 +15,7 @@ from planners.bellman.gain_bounds import OptimalGain, chain_gain
 from planners.bellman.iteration import iterate_policies
 from planners.bellman.long_run import LongRun, gain_and_bias
 from planners.bellman.shortest_path import best_round, rounds
+from planners.bellman.table import TableOperator
 from planners.exact.criteria.answer import Answer, attainable, tie_tolerance
 from planners.exact.criteria.base import Criterion
 from planners.exact.criteria.closed_classes import (
@@ -85,6 +86,8 @@ class _Monitor(ConvergenceMonitor):
 
 class Average(Criterion):
     """``values`` are gains."""
+
+    operator: TableOperator
 
     monitor_class = _Monitor
     counts_transient_rewards = False

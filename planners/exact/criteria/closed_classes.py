@@ -6,7 +6,7 @@ import numpy as np
 
 from mdp_envs.internal.types import Array, Floats, Indices
 from planners.bellman import graph, visits
-from planners.bellman.operator import BellmanOperator
+from planners.bellman.table import TableOperator
 
 
 class ClassLosses(NamedTuple):
@@ -24,7 +24,7 @@ class ClassLosses(NamedTuple):
 NO_LOSSES = ClassLosses(np.empty(0, dtype=np.intp), np.empty(0), np.empty(0))
 
 
-def total_visits(operator: BellmanOperator, policy: Array, initial: Floats) -> Floats:
+def total_visits(operator: TableOperator, policy: Array, initial: Floats) -> Floats:
     """Undiscounted visits. They are infinite in a closed class, but 0 in an absorbing end."""
     chain = operator.induced_chain(policy)
     recurrent = graph.recurrent_classes(chain.sparse) >= 0

@@ -1,4 +1,4 @@
-"""The names of a model's states or actions, and the way from a name back to its index."""
+"""The names of a model's states or actions."""
 
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterable
@@ -6,12 +6,13 @@ from copy import copy
 from functools import cached_property
 from itertools import count
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import numpy as np
 
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.pickles import formerly
+from mdp_envs.internal.resolver import Spelling
 from mdp_envs.internal.types import Floats
 
 
@@ -30,7 +31,7 @@ class Names:
         self.kind, self.size = kind, size
         self._given: Any = None if given is None else self._checked(given)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         kept = ("kind", "size", "_given", "has_end", "end")
         return {name: value for name, value in vars(self).items() if name in kept}
 
@@ -97,20 +98,29 @@ class Names:
         chosen = np.asarray(indices)
         shown = ", ".join(repr(self.name(i)) for i in chosen[:most])
         rest = f" and {len(chosen) - most:,} more" if len(chosen) > most else ""
-        return f"{self.kind}{'s' * (len(chosen) != 1)} {shown}{rest}"
+        kind = self.kind if len(chosen) == 1 else f"{self.kind}s"
+        return f"{kind} {shown}{rest}"
 
-    def index(self, name: Any) -> int:
+    @cached_property
+    def spelling(self) -> Spelling:
+        """The given names, for the resolver. It is empty if the model gave none."""
+        return Spelling(self.all or ())
+
+    def index(self, name: object) -> int:
         """The index of the thing called ``name``. Without names, an index is its own name."""
         if self._given is None:
             return self.position(name, self.kind)
-        try:
-            return self._indices[name]
-        except (KeyError, TypeError):
-            raise ValueError(
-                f"No {self.kind} is named {name!r}. The model has {self.listing(range(self.size))}."
-            ) from None
+        if (index := self.spelling.index(name)) is None:
+            raise self.unknown(name)
+        return index
 
-    def position(self, value: Any, argument: str) -> int:
+    def unknown(self, name: object) -> ValueError:
+        """The refusal of a name that the model does not have."""
+        return ValueError(
+            f"No {self.kind} is named {name!r}. The model has {self.listing(range(self.size))}."
+        )
+
+    def position(self, value: object, argument: str) -> int:
         """The index that an argument means: an integer is an index, anything else a name."""
         if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
             value = value.item()
@@ -142,20 +152,13 @@ class Names:
                     f"as [name == {index} for name in state_names]."
                 )
 
-    def has(self, name: Any) -> bool:
+    def has(self, name: object) -> bool:
         """Whether ``name`` is one of the given names."""
         if isinstance(self._given, np.ndarray) and not isinstance(name, tuple):
             return self.has_end and isinstance(name, str) and name == self.end  # no tuple is made
-        try:
-            return self.named and name in self._indices
-        except TypeError:
-            return False
+        return name in self.spelling
 
-    @cached_property
-    def _indices(self) -> dict[Hashable, int]:
-        return {name: index for index, name in enumerate(self.all or ())}
-
-    def _checked(self, given: Any) -> Any:
+    def _checked(self, given: object) -> Any:
         argument = f"{self.kind}_names"
         if isinstance(given, str | bytes | set | frozenset) or not isinstance(given, Iterable):
             raise TypeError(f"{argument} is {given!r}. Give a list with one name per {self.kind}.")
@@ -191,18 +194,18 @@ def read_names(kind: str, size: int, given: Iterable[Hashable] | Names | None) -
     return given if isinstance(given, Names) else Names(kind, size, given)
 
 
-def _is_integer(value: Any) -> bool:
+def _is_integer(value: object) -> TypeGuard[int]:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def _plain(names: Iterable[Any]) -> tuple[Any, ...]:
+def _plain(names: Iterable[Hashable]) -> tuple[Hashable, ...]:
     """The names, with Python's numbers and strings for NumPy's, which print with their type."""
     if isinstance(names, np.ndarray):
         return tuple(map(tuple, names.tolist()) if names.ndim == 2 else names.tolist())
     return tuple(name.item() if isinstance(name, np.number | np.str_) else name for name in names)
 
 
-def _numeric(names: tuple[Any, ...]) -> bool:
+def _numeric(names: tuple[Hashable, ...]) -> bool:
     if all(isinstance(name, Real) for name in names):
         return True
     width = len(names[0]) if isinstance(names[0], tuple) else 0

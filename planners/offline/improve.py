@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mdp_envs.internal.messages import Message, warn_user
+from mdp_envs.internal.resolver import Spelling
 from mdp_envs.internal.scalars import read_count, read_real, read_seed
 from mdp_envs.internal.types import Array, Floats, Indices
 from planners.objective import Objective, read_discount
@@ -13,7 +14,7 @@ from planners.offline.gain import Candidate, GainEstimator
 from planners.offline.incumbent import is_open_ended, read_incumbent
 from planners.offline.log import Log, read_log
 from planners.offline.model import estimated_mdp
-from planners.offline.names import NamedPolicy, are_numbers, numbering, positions_in, require_room
+from planners.offline.names import NamedPolicy, are_numbers, numbering, require_room
 from planners.offline.results import Change, Changes, Improvement
 from planners.policy import PolicyLike
 
@@ -80,7 +81,7 @@ def improve_from_log(
         raise ValueError(Message(f"confidence={confidence} is no level. {way_out}", "confidence"))
     logged = read_log(log, encoding, decimal)
     old, listed = _incumbent_table(incumbent, logged)
-    rows = np.append(positions_in(old.states, logged.states), -1)  # by the log's own numbers
+    rows = np.append(Spelling(old.states).indices(logged.states), -1)  # by the log's own numbers
     seen = np.unique(rows[logged.state])
     steps, starts = _steps(logged, old, rows, seen)
     if incumbent is None:
@@ -115,7 +116,7 @@ def improve_from_log(
     )
 
 
-def _incumbent_table(incumbent: Any, log: Log) -> tuple[NamedPolicy, Indices]:
+def _incumbent_table(incumbent: PolicyLike, log: Log) -> tuple[NamedPolicy, Indices]:
     """The incumbent in all states of the log, and the rows that the user gave.
 
     In the other rows it takes any logged action.
@@ -141,19 +142,21 @@ def _incumbent_table(incumbent: Any, log: Log) -> tuple[NamedPolicy, Indices]:
             states = given.states
     require_room(len(states), len(given.actions))
     table = np.zeros((len(states), len(given.actions)))
-    table[:, positions_in(given.actions, actions)] = 1 / len(actions)
-    listed = positions_in(states, given.states)
+    table[:, Spelling(given.actions).indices(actions)] = 1 / len(actions)
+    listed = Spelling(states).indices(given.states)
     table[listed] = given.probabilities
     return NamedPolicy(states, given.actions, table), listed
 
 
-def _steps(log: Log, names: NamedPolicy, rows: Indices, seen: Indices) -> tuple[Steps, Any]:
+def _steps(
+    log: Log, names: NamedPolicy, rows: Indices, seen: Indices
+) -> tuple[Steps, Indices | None]:
     """The steps and the start states, numbered by their place among the ``seen`` rows."""
     S, A = len(seen), len(names.actions)
     places = np.full(len(names.states) + 1, S)
     places[seen] = np.arange(S)
     places = places[rows]
-    pair = places[log.state] * A + positions_in(names.actions, log.actions)[log.action]
+    pair = places[log.state] * A + Spelling(names.actions).indices(log.actions)[log.action]
     target = np.where(log.terminated, S + 1, places[log.next_state])
     starts = None if log.starts is None else places[log.starts]
     return Steps((S, A), pair, log.reward, target), starts

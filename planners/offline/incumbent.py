@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mdp_envs import MDP
+from mdp_envs.internal.resolver import Spelling
 from mdp_envs.internal.scalars import a_kind
 from mdp_envs.mdp.access import n_observed
 from planners.offline.columns import as_name
@@ -19,8 +20,6 @@ from planners.offline.names import (
     are_numbers,
     keys_of,
     numbering,
-    positions_in,
-    positions_of,
     require_room,
 )
 from planners.policy import Greedy, Softmax, read_policy, watching
@@ -70,10 +69,10 @@ def _from_result(result: Evaluation, states: Sequence[Any], actions: Sequence[An
         own = {"observations": result._observations, "actions": result._actions}
         problem = problem.changed(**own, from_environment=True)
     table = read_policy(result, problem).probabilities(result.mdp.n_actions)
-    keys = keys_of(problem, states)
+    keys = keys_of(problem, states).keys
     if len(set(keys)) < len(keys):
         raise ValueError("incumbent acts on more than the log shows, as some states look alike.")
-    return NamedPolicy(keys, action_keys_of(problem, actions), table[: n_observed(result.mdp)])
+    return NamedPolicy(keys, action_keys_of(problem, actions).keys, table[: n_observed(result.mdp)])
 
 
 def _from_table(
@@ -106,7 +105,7 @@ def _from_dict(
             f"are like {next(iter(source), None)!r:.100}."
         )
     actions = _all_actions(actions, entries.values(), source is not agent)
-    columns = positions_of(actions)
+    columns = Spelling(actions).positions
     absent = 0.0 if source is agent else -np.inf
     table = {row: _by_index(entry, columns, absent) for row, entry in enumerate(entries.values())}
     if source is not agent:
@@ -129,7 +128,7 @@ def _from_function(
                     raise
     actions, listed = _all_actions(actions, answers.values(), False), list(answers)
     # The search for a function's generators follows a partial, but no closure of this library.
-    by_index = partial(_answer_by_index, function, listed, positions_of(actions))
+    by_index = partial(_answer_by_index, function, listed, Spelling(actions).positions)
     return _read(by_index, listed, actions, states)
 
 
@@ -148,7 +147,7 @@ def _read(agent: Any, states: Sequence[Any], actions: Sequence[Any], needed: Any
     """Read an agent that takes and gives positions. Only the ``needed`` states must have a row."""
     require_room(len(states), len(actions))
     optional = np.ones(len(states), dtype=bool)
-    optional[positions_in(states, needed)] = False
+    optional[Spelling(states).indices(needed)] = False
     problem = stand_in(len(states), len(actions), optional)
     try:
         policy = read_policy(agent, problem, deterministic=False)

@@ -23,7 +23,7 @@ from mdp_envs.mdp.access import actions_of, states_of
 from mdp_envs.observations.actions import Actions
 from planners.offline.columns import as_name
 from planners.offline.incumbent import predicted, stand_in
-from planners.policy import PolicyLike, action_index, read_policy
+from planners.policy import ActionReader, PolicyLike, read_policy
 from planners.policy.arrays import holds_names
 from planners.policy.batches import as_floats
 from planners.problem import make_env, read_problem
@@ -112,6 +112,7 @@ def _actor(agent: Any, env: Env, rng: np.random.Generator) -> Actor:
     """Functions and models are asked at each step. Tables are read once."""
     actions = Actions(env.action_space)
     A, problem = len(actions), cache(partial(read_problem, env))  # which may have to tabulate
+    reader = cache(lambda: ActionReader(problem()))
 
     def draw(row: Array) -> int:
         totals = np.cumsum(row)
@@ -123,7 +124,7 @@ def _actor(agent: Any, env: Env, rng: np.random.Generator) -> Actor:
         if isinstance(answer, Mapping):
             answer = list(answer)[draw(np.array(list(answer.values()), dtype=np.float64))]
         if isinstance(answer, str):
-            return actions[action_index(answer, problem())]
+            return actions[reader().index(answer)]
         row = as_floats(answer) if hasattr(answer, "detach") else np.asarray(answer)
         if row.dtype.kind == "f" and row.shape in ((A,), (1, A)):
             return actions[draw(row.ravel())]

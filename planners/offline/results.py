@@ -10,11 +10,13 @@ import numpy as np
 
 from mdp_envs import MDP
 from mdp_envs.internal.messages import warn_user
+from mdp_envs.internal.resolver import Spelling
 from mdp_envs.internal.types import Floats, Indices
 from planners.objective import Objective
 from planners.offline.columns import as_name
 from planners.offline.incumbent import read_incumbent
-from planners.offline.names import NamedPolicy, action_keys_of, keys_of, positions_in
+from planners.offline.names import NamedPolicy, action_keys_of, keys_of
+from planners.policy import PolicyLike
 from planners.printing import aligned
 from planners.problem import Problem
 from planners.tabular_policy import TabularPolicy
@@ -71,8 +73,10 @@ class Changes(list[Change]):
             )
             for each in self[:_ROWS_SHOWN]
         ]
-        rest = [f"... and {len(self) - _ROWS_SHOWN:,} more"] * (len(self) > _ROWS_SHOWN)
-        return "\n".join([*aligned(rows, "<<><>>>>"), *rest])
+        lines = list(aligned(rows, "<<><>>>>"))
+        if len(self) > _ROWS_SHOWN:
+            lines.append(f"... and {len(self) - _ROWS_SHOWN:,} more")
+        return "\n".join(lines)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -122,10 +126,10 @@ class Improvement:
     _named: NamedPolicy
     _seen: Indices  # the rows of the states in which the log has an action
     _known: Indices  # those, and the rows that the given incumbent has
-    _incumbent: Any  # kept only if it can be asked about other states
+    _incumbent: PolicyLike  # kept only if it has an action for states that no table lists
     _incumbent_is_estimated: bool
 
-    def action_probabilities(self, state: Any) -> dict[Hashable, float]:
+    def action_probabilities(self, state: object) -> dict[Hashable, float]:
         """The probability of each action that is taken in a state, both as the log names them."""
         name, named = as_name(state), self._named
         if name not in named.rows:
@@ -136,8 +140,8 @@ class Improvement:
     def predict(
         self,
         observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
+        state: object = None,
+        episode_start: object = None,
         deterministic: bool = False,
     ) -> tuple[Any, None]:
         """Act like a Stable-Baselines3 model: return the action and None.
@@ -156,7 +160,7 @@ class Improvement:
     def __repr__(self) -> str:
         low, high = self.gain_interval
         n = self.n_episodes
-        episodes = f" in {n:,} episode{'s' * (n != 1)}" if n else ""
+        episodes = f" in {n:,} {'episode' if n == 1 else 'episodes'}" if n else ""
         if not self.changes:
             verdict = "The log cannot tell that any change would be a gain, so none was made."
         elif low > 0:
@@ -195,7 +199,7 @@ class Improvement:
         if problem.mdp is self.model:
             return self.policy
         named = self._named
-        keys = keys_of(problem, [named.states[s] for s in self._seen.tolist()])
+        keys = keys_of(problem, [named.states[s] for s in self._seen.tolist()]).keys
         live = list(compress(keys, ~problem.mdp.terminal))
         known = {named.states[s] for s in self._known.tolist()}
         parts = [(named, np.array([key in known for key in keys]))]
@@ -208,11 +212,11 @@ class Improvement:
                 )
         table = np.full((len(keys), problem.mdp.n_actions), 1 / problem.mdp.n_actions)
         for part, own in parts:
-            rows = np.where(own, positions_in(part.states, keys), -1)
+            rows = np.where(own, Spelling(part.states).indices(keys), -1)
             chosen = part.probabilities[rows[rows >= 0]]
             used = np.flatnonzero(chosen.any(axis=0))
             names = [part.actions[a] for a in used.tolist()]
-            columns = positions_in(action_keys_of(problem, names + self._logged_actions), names)
+            columns = action_keys_of(problem, names + self._logged_actions).indices(names)
             table[rows >= 0] = 0
             table[np.flatnonzero(rows >= 0)[:, None], columns] = chosen[:, used]
         return table

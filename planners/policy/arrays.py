@@ -12,7 +12,7 @@ from mdp_envs.mdp.access import actions_of
 from mdp_envs.observations import Observations
 from planners.policy import ambiguity
 from planners.policy.batches import side_by_side
-from planners.policy.dicts import action_index
+from planners.policy.names import ActionReader
 from planners.policy.snapshot import AgentSnapshot, Request
 from planners.policy.tables import as_array
 from planners.solution import is_table_of_a_result
@@ -29,7 +29,7 @@ def read_array(given: Any, request: Request) -> AgentSnapshot:
     problem, mdp = request.problem, request.problem.mdp
     in_words = holds_names(given)
     if in_words and problem.actions.names and not actions_of(mdp).named:
-        table = np.vectorize(lambda word: action_index(word, problem), [np.int64])(given)
+        table = np.vectorize(ActionReader(problem).index, [np.int64])(given)
     else:
         table = as_array(given, mdp)
     state_axis = table.ndim - 1 - (table.dtype.kind == "f")

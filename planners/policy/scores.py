@@ -24,9 +24,10 @@ from planners.policy.batches import (
     rows_interact,
     side_by_side,
 )
-from planners.policy.dicts import look_up, row_of
+from planners.policy.dicts import look_up
 from planners.policy.functions import recurrent
 from planners.policy.live_state import watching_live_state
+from planners.policy.names import ActionReader
 from planners.policy.side_effects import is_module, watching
 from planners.policy.snapshot import AgentSnapshot, Request
 from planners.problem import Problem
@@ -152,8 +153,8 @@ def _scores(given: Any, problem: Problem, argument: str) -> Scores:
     if is_array(given):
         scores = _from_array(given, problem, argument)
     elif isinstance(given, Mapping):
-        filler = np.zeros(problem.mdp.n_actions)
-        scores = np.array(look_up(given, problem, lambda x: row_of(x, problem, -np.inf), filler))
+        row = partial(ActionReader(problem).row, absent=-np.inf)
+        scores = np.array(look_up(given, problem, row, np.zeros(problem.mdp.n_actions)))
     else:
         scores = _from_function(given, problem, argument)
     _refuse(np.isnan(scores).any(axis=1), problem, f"{argument} is NaN")

@@ -8,7 +8,6 @@ import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from difflib import get_close_matches
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +16,7 @@ from gymnasium.spaces import Discrete
 from mdp_envs.internal.csv import CsvTable
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.names import Names
+from mdp_envs.internal.resolver import Spelling, fitting
 from mdp_envs.internal.types import Array, Indices
 from mdp_envs.mdp.access import actions_of, states_of
 from planners.offline import as_name
@@ -24,15 +24,14 @@ from planners.policy.renumbering import namesakes
 from planners.problem import Problem
 
 Rows = Indices
-Spelling = dict[str, list[int]]  # a cell's text, to every state or action that it means
 
 
-def listed(names: Names) -> Sequence[Any]:
+def listed(names: Names) -> Sequence[Hashable]:
     """The names, or else the indices."""
     return names.all or range(names.size)
 
 
-def action_names(problem: Problem) -> Sequence[Any]:
+def action_names(problem: Problem) -> Sequence[Hashable]:
     """What ``solve`` writes for each action: its name, or else what ``step`` takes."""
     names = actions_of(problem.mdp)
     if names.named or problem.actions.are_indices:
@@ -40,7 +39,7 @@ def action_names(problem: Problem) -> Sequence[Any]:
     return [np.asarray(action).tolist() for action in problem.actions]
 
 
-def state_names(problem: Problem) -> Sequence[Any]:
+def state_names(problem: Problem) -> Sequence[Hashable]:
     """What ``solve`` writes for each state. An index must not pass for another observation."""
     names, seen = states_of(problem.mdp), problem.observations
     if names.named or not isinstance(seen.space, Discrete) or seen.are_indices:
@@ -62,11 +61,7 @@ def match_actions(table: CsvTable, rows: Rows, problem: Problem) -> tuple[Rows, 
     if not len(rows):
         raise ValueError(f"{table.path} has no action in any row. Write one for each state.")
     taken = (np.asarray(action).tolist() for action in problem.actions)
-    forms = [
-        action_names(problem),
-        taken,
-        *([problem.actions.names] if problem.actions.names else []),
-    ]
+    forms = [action_names(problem), taken, problem.actions.names or ()]
     names = actions_of(problem.mdp)
     codes, meanings, _ = _match(table, rows, found["action"], cells, names, forms, names.named)
     return rows, np.array([each[0] for each in meanings])[codes]
@@ -83,10 +78,10 @@ def match_states(
     found, cells = table.names("state")
     seen, mdp = problem.observations, problem.mdp
     keys = list(map(seen.key, range(len(seen))))
-    forms: list[Iterable[Any]] = [state_names(problem), keys, map(as_name, keys)]
+    forms: list[Iterable[object]] = [state_names(problem), keys, map(as_name, keys)]
     names = states_of(mdp)
-    chosen = names.named and not problem.tabulated
-    codes, meanings, as_solve = _match(table, rows, found["state"], cells, names, forms, chosen)
+    user_named = names.named and not problem.tabulated
+    codes, meanings, as_solve = _match(table, rows, found["state"], cells, names, forms, user_named)
     states = np.concatenate(meanings)
     numbers = np.repeat(np.arange(len(meanings)), [len(each) for each in meanings])
     shape = (mdp.n_states, len(meanings))
@@ -98,44 +93,38 @@ def _match(
     table: CsvTable,
     rows: Rows,
     positions: Array,
-    cells: list[Any],
+    cells: Sequence[object],
     names: Names,
-    forms: list[Iterable[Any]],
+    forms: Sequence[Iterable[object]],
     user_named: bool,
 ) -> tuple[Rows, list[list[int]], bool]:
-    """Each row's number among the distinct cells, their meanings, and if those are of form 0.
+    """Each row's number among the distinct cells, and the indices that each of those means.
 
-    The cells are of one of the ``forms``, of which the first is what ``solve`` writes. A column
-    named model marks a file of ``solve``.
+    The cells are of one of the ``forms``, of which the first is what ``solve`` writes. The last
+    result says whether they mean the same in that form. A column named model marks a file of
+    ``solve``.
     """
     texts, numbers = np.unique(np.array([_text(x) for x in cells], object), return_inverse=True)
     used, codes = np.unique(numbers[positions[rows]], return_inverse=True)
     written = texts[used].tolist()
-    spellings = list(map(_spelling, forms))
-    first = spellings[0]
-    if not user_named and "model" not in table:
-        spellings.append(spellings.pop(0))  # only solve writes names that we made up
-    fitting = [[each[x] for x in written] for each in spellings if each.keys() >= set(written)]
-    if not fitting:
-        nearest = max(spellings, key=lambda each: sum(x in each for x in written))
+    precedence = [Spelling(map(_text, form)) for form in forms]
+    of_solve, marked = precedence[0], "model" in table
+    if not user_named and not marked:
+        precedence.append(precedence.pop(0))  # only solve writes names that we made up
+    readings = (each.meanings(written) for each in fitting(written, precedence))
+    if (meanings := next(readings, None)) is None:
+        nearest = max(precedence, key=lambda each: sum(x in each for x in written))
         row = np.array([x in nearest for x in written])[codes].argmin()
         raise _unknown(table.place(rows[row]), written[codes[row]], nearest, names)
-    if user_named and "model" not in table and any(x != fitting[0] for x in fitting):
+    if user_named and not marked and any(other != meanings for other in readings):
         warn_user(
             f"The {names.kind}s in {table.path} fit both the model's names and what its "
             f"environment uses for them, which differ. They are read as the names."
         )
-    return codes, fitting[0], fitting[0] == [first.get(x) for x in written]
+    return codes, meanings, meanings == of_solve.meanings(written)
 
 
-def _spelling(names: Iterable[Hashable]) -> Spelling:
-    spelling: Spelling = {}
-    for index, name in enumerate(names):
-        spelling.setdefault(_text(name), []).append(index)
-    return spelling
-
-
-def _text(name: Any) -> str:
+def _text(name: object) -> str:
     """One text for the ways to write a name: ``3`` and ``3.0``, or ``(1, 2)`` and ``[1 2]``."""
     text = unicodedata.normalize("NFC", str(name))
     if isinstance(name, int) or not re.fullmatch(r"[\d.-]+|[(\[].*[)\]]", text):
@@ -147,7 +136,7 @@ def _text(name: Any) -> str:
 
 
 def _unknown(place: str, cell: str, known: Spelling, names: Names) -> ValueError:
-    near = get_close_matches(cell, list(known)[:10_000], 1)
+    near = get_close_matches(cell, list(dict.fromkeys(map(str, known.keys)))[:10_000], 1)
     hint = f"Did you mean {near[0]!r}?" if near and not cell.isdigit() else ""
     hint = hint or f"It has {names.listing(range(names.size))}."
     return ValueError(f"{place}: the model has no {names.kind} {cell!r}. {hint}")

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -45,7 +44,9 @@ def read_policy_file(
     rows, actions = match_actions(table, rows, problem)
     rows_by_state, groups = match_states(table, rows, problem)
     steps = _steps(table, rows, objective)
-    policy: Any = _probabilities(table, rows, steps, actions, rows_by_state, normalize, problem.mdp)
+    policy: Array = _probabilities(
+        table, rows, steps, actions, rows_by_state, normalize, problem.mdp
+    )
     if groups is not None and _is_of_another_release(table, rows):
         written_for = next((x for x, own in policies.items() if rows[0] in own), "")
         values = partial(read_values, path, encoding, decimal)
@@ -209,7 +210,8 @@ def _probabilities(
         fault = "this state has several rows. Keep one, or add a column named probability"
         if "probability" in table:
             fault = f"the probabilities of this state sum to {own[off.argmax()]:.9g}. Make that 1"
-            fault += ", or give --normalize to rescale them" * bool(own[off.argmax()])
+            if own[off.argmax()]:
+                fault += ", or give --normalize to rescale them"
         raise ValueError(f"{table.place(rows[off.argmax()])}: {fault}.")
     by_name /= np.where(totals > 0, totals, 1)
     return np.stack([states_by_name @ each for each in by_name])
@@ -217,7 +219,7 @@ def _probabilities(
 
 def _fill(policy: Array, mdp: MDP, path: Path, may_lack: bool) -> None:
     """Give the states that the file lacks a policy, and report any that can be reached."""
-    lacking: Any = ~policy.any(axis=2)
+    lacking = np.logical_not(policy.any(axis=2))
     S, A = mdp.feasible.shape
     filling = np.eye(1, A) if not may_lack else mdp.feasible / mdp.feasible.sum(1, keepdims=True)
     policy += lacking[:, :, None] * filling

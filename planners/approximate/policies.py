@@ -15,7 +15,15 @@ from mdp_envs.mdp.access import actions_of, order_is_discovered
 from planners.approximate.memo import Memo
 from planners.approximate.pickles import RenamedAttributes
 from planners.approximate.simulator import CheckedSimulator, States
-from planners.policy import ambiguity, bad_answer, read_answer, read_policy, watching
+from planners.policy import (
+    PolicyLike,
+    ambiguity,
+    as_function,
+    bad_answer,
+    read_answer,
+    read_policy,
+    watching,
+)
 from planners.policy.renumbering import names_as_looks, renumbered, same_names
 from planners.problem import Problem
 
@@ -196,7 +204,9 @@ def draw_actions(weights: Array, uniform: Floats) -> Actions:
     return (totals / totals[:, -1:] > uniform[:, None]).argmax(axis=1)
 
 
-def read_state_policy(policy: Any, simulator: CheckedSimulator, argument: str) -> StatePolicy:
+def read_state_policy(
+    policy: PolicyLike, simulator: CheckedSimulator, argument: str
+) -> StatePolicy:
     """Any form of policy. A plain function of the state is asked only where it is reached."""
     if isinstance(getattr(policy, "policy", None), StatePolicy):
         policy = policy.policy  # the result of an earlier run
@@ -205,12 +215,10 @@ def read_state_policy(policy: Any, simulator: CheckedSimulator, argument: str) -
     own = policy._simulator if isinstance(policy, StatePolicy) else None
     if own and own.source is simulator.source and own.shows_states and simulator.shows_states:
         return policy
-    is_agent = hasattr(policy, "predict") or getattr(policy, "__name__", "") == "predict"
-    is_function = callable(policy) and not is_agent and not isinstance(policy, type)
-    problem = simulator.problem
-    if problem and not (is_function and _can_be_asked_by_index(policy, simulator, problem)):
+    function, problem = as_function(policy), simulator.problem
+    if problem and (function is None or not _can_be_asked_by_index(function, simulator, problem)):
         return GivenPolicy(simulator, read_policy(policy, problem).table)
-    if not is_function:
+    if function is None:
         raise TypeError(
             f"{argument} is {a_kind(policy)}, but {simulator.name} has no table of states. "
             "Give a function from one state to an action."
@@ -223,8 +231,8 @@ def read_state_policy(policy: Any, simulator: CheckedSimulator, argument: str) -
             )
         policy._simulator.read_states(simulator.examples, f"A batch of {simulator.name}'s states")
         return GivenPolicy(simulator, policy)
-    given, state = GivenPolicy(simulator, policy), simulator.examples[:1]
-    with watching(policy) as drew:
+    given, state = GivenPolicy(simulator, function), simulator.examples[:1]
+    with watching(function) as drew:
         given._ask(simulator.examples)
         draws = bool(drew())
         if not (draws and problem):
@@ -241,7 +249,7 @@ def read_state_policy(policy: Any, simulator: CheckedSimulator, argument: str) -
     return given
 
 
-def _can_be_asked_by_index(function: Any, simulator: CheckedSimulator, problem: Problem) -> bool:
+def _can_be_asked_by_index(function: object, simulator: CheckedSimulator, problem: Problem) -> bool:
     """Whether a function takes and gives indices beyond doubt, and so needs no table."""
     numbered = any(isinstance(name, int) for name in actions_of(problem.mdp).all or ())
     return simulator.shows_states and not numbered and not hasattr(function, "__array__")

@@ -4,7 +4,7 @@ import csv
 import inspect
 import io
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import ExitStack
 from copy import copy
 from functools import cache, partial
@@ -22,21 +22,29 @@ from mdp_envs.internal.types import Array, Env
 from mdp_envs.mdp.access import actions_of, states_of
 from mdp_envs.observations.actions import Actions
 from planners.offline.columns import as_name
-from planners.offline.incumbent import predicted, stand_in
-from planners.policy import ActionReader, PolicyLike, read_policy
+from planners.offline.incumbent import blank_problem, predicted
+from planners.policy import ActionReader, Form, PolicyLike, form_of, read_policy
 from planners.policy.arrays import holds_names
 from planners.policy.batches import as_floats
 from planners.problem import make_env, read_problem
-from planners.solution import Evaluation, as_batch
+from planners.solution import as_batch
 from planners.tabular_policy import TabularPolicy
 
 Actor = Callable[[Any], Any]  # from an observation to an action
 
 _COLUMNS = ("episode", "state", "action", "reward", "next_state", "terminated", "truncated")
+_PRECEDENCE = (
+    Form.PROBABILITIES,
+    Form.RESULT,
+    Form.PREDICTOR,
+    Form.ARRAY,
+    Form.FUNCTION,
+    Form.DICT,
+)
 
 
 def record_log(
-    env: Any,
+    env: Env | MDP | str,
     agent: PolicyLike,
     *,
     episodes: int,
@@ -73,7 +81,7 @@ def record_log(
     rng = read_seed(seed)
     with ExitStack() as stack:
         file = None if out is None else stack.enter_context(atomic_write(out))  # fail before work
-        state_name: Callable[[Any], Any] = as_name
+        state_name: Callable[[Any], Hashable] = as_name
         action_name = state_name
         if isinstance(env, MDP):
             state_name, action_name = states_of(env).name, actions_of(env).name
@@ -103,13 +111,13 @@ def record_log(
     return dict(zip(_COLUMNS, map(_column, zip(*rows, strict=True)), strict=True))
 
 
-def _column(cells: tuple[Any, ...]) -> Array:
+def _column(cells: tuple[object, ...]) -> Array:
     numbers = all(isinstance(cell, int | float) for cell in cells)
     return np.array(cells) if numbers else np.fromiter(cells, object, len(cells))
 
 
-def _actor(agent: Any, env: Env, rng: np.random.Generator) -> Actor:
-    """Functions and models are asked at each step. Tables are read once."""
+def _actor(agent: PolicyLike, env: Env, rng: np.random.Generator) -> Actor:
+    """Functions and models are called at each step. Tables are read once."""
     actions = Actions(env.action_space)
     A, problem = len(actions), cache(partial(read_problem, env))  # which may have to tabulate
     reader = cache(lambda: ActionReader(problem()))
@@ -136,38 +144,39 @@ def _actor(agent: Any, env: Env, rng: np.random.Generator) -> Actor:
                 f"{A} probabilities as floats."
             ) from None
 
-    if hasattr(agent, "action_probabilities"):
-        return lambda observation: play(agent.action_probabilities(observation))
-    if hasattr(agent, "predict") and not isinstance(agent, Evaluation):
-        masked = "action_masks" in inspect.signature(agent.predict).parameters
+    form, source = form_of(agent, _PRECEDENCE)
+    if form in (Form.PROBABILITIES, Form.FUNCTION):
+        return lambda observation: play(source(observation))
+    if form is Form.PREDICTOR:
+        masked = "action_masks" in inspect.signature(source.predict).parameters
         if masked and env.has_wrapper_attr("action_masks"):
             masks = env.get_wrapper_attr("action_masks")
-            return lambda observation: play(predicted(agent, observation, action_masks=masks()))
-        return lambda observation: play(predicted(agent, observation))
-    if callable(agent) and not hasattr(agent, "__array__"):
-        return lambda observation: play(agent(observation))
-    if isinstance(agent, Mapping):
-        entries = copy(agent)  # a defaultdict must gain no key
+            return lambda observation: play(predicted(source, observation, action_masks=masks()))
+        return lambda observation: play(predicted(source, observation))
+    if form is Form.DICT:
+        entries = copy(source)  # a defaultdict must gain no key
         return lambda observation: play(_entry(entries, observation))
 
-    if isinstance(agent, Evaluation) and not TabularPolicy(agent.policy).is_stationary:
+    if form is Form.RESULT and not TabularPolicy(source.policy).is_stationary:
         raise ValueError(
             "The agent's policy depends on the step, but a log is of one that does not. Pass one "
             "step of it, such as agent.policy[0]."
         )
     space: Any = env.observation_space
     numbered = isinstance(space, gym.spaces.Discrete) and not space.start and actions.are_indices
+    if form is Form.RESULT and (own := source._observations) is not None:
+        numbered = numbered and (own.are_indices or not isinstance(own.space, gym.spaces.Discrete))
     if numbered and not holds_names(agent):
-        known = stand_in(int(space.n), A)  # so that the environment needs no table
-        if isinstance(agent, Evaluation) and len(agent.policy) in (space.n, space.n + 1):
-            agent = agent.policy[: space.n]  # without an added end state
+        known = blank_problem(int(space.n), A)  # so that the environment needs no table
+        if form is Form.RESULT and len(source.policy) in (space.n, space.n + 1):
+            agent = source.policy[: space.n]  # without an added end state
     else:
         known = problem()
     table = read_policy(agent, known, deterministic=False).probabilities(A)
     return lambda seen: actions[draw(table[known.observations.states_of(as_batch(seen, space))[0]])]
 
 
-def _entry(agent: Mapping[Any, Any], observation: Any) -> Any:
+def _entry(agent: Mapping[Hashable, object], observation: Any) -> object:
     by_bytes = isinstance(next(iter(agent), None), bytes)
     try:
         return agent[observation.tobytes() if by_bytes else as_name(observation)]

@@ -2,7 +2,14 @@
 
 from planners.policy.functions import bad_answer, read_answer
 from planners.policy.names import ActionReader, state_keys
-from planners.policy.reading import PolicyLike, read_policy, take_snapshot
+from planners.policy.reading import (
+    Form,
+    PolicyLike,
+    as_function,
+    form_of,
+    read_policy,
+    take_snapshot,
+)
 from planners.policy.scores import Greedy, Softmax
 from planners.policy.side_effects import watching
 from planners.policy.snapshot import AgentSnapshot, Request
@@ -10,11 +17,14 @@ from planners.policy.snapshot import AgentSnapshot, Request
 __all__ = [
     "ActionReader",
     "AgentSnapshot",
+    "Form",
     "Greedy",
     "PolicyLike",
     "Request",
     "Softmax",
+    "as_function",
     "bad_answer",
+    "form_of",
     "read_answer",
     "read_policy",
     "state_keys",

@@ -33,9 +33,9 @@ _ASKED_IN_OTHER_ORDERS = 1000
 _MOST_CHANGES = 5
 
 
-def is_function(agent: Any) -> bool:
-    """Whether calling ``agent`` gives its action. Calling a module with ``predict`` does not."""
-    return callable(agent) and not (is_module(agent) and hasattr(agent, "predict"))
+def is_network_with_predict(agent: object) -> bool:
+    """Whether ``agent`` is a torch module whose action comes from ``predict``, not from a call."""
+    return is_module(agent) and hasattr(agent, "predict")
 
 
 def read_function(function: Callable[[Any], Any], request: Request) -> AgentSnapshot:

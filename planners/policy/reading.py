@@ -1,13 +1,19 @@
-"""The kinds of agents, and the reader of each. To add a kind, add a row to ``_KINDS``."""
+"""The kinds of agents, and how each is read. To add a kind, add a row to ``_KINDS``.
+
+In a problem, an agent is read into a table. With no model, as for a log or a simulator, it is used
+in one of a few plain forms.
+"""
 
 import os
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from enum import Enum, auto
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 from mdp_envs.internal.scalars import a_kind
 from planners.policy.arrays import is_array, read_array
 from planners.policy.dicts import read_dict
-from planners.policy.functions import is_function, read_function, read_predictor
+from planners.policy.functions import is_network_with_predict, read_function, read_predictor
 from planners.policy.results import read_result
 from planners.policy.sb3_models import is_model, read_model
 from planners.policy.scores import Greedy, Softmax, read_greedy, read_softmax
@@ -20,23 +26,59 @@ from planners.tabular_policy import TabularPolicy
 PolicyLike = Any  # any of the kinds below
 
 
-def _read_by_name(agent: Any, request: Request) -> AgentSnapshot:
+class Form(Enum):
+    """What an agent can be used as where there is no problem to read it in."""
+
+    RESULT = auto()  # an `Evaluation`, which brings its own model
+    SCORES = auto()  # the first field of a dataclass that chooses by them, in any other form
+    ARRAY = auto()  # indexed by the state
+    DICT = auto()  # from an observation to an action or to probabilities
+    FUNCTION = auto()  # the same, as a function
+    PROBABILITIES = auto()  # a function from an observation to {action: probability}
+    PREDICTOR = auto()  # an object with a ``predict`` method
+
+
+class AgentKind(NamedTuple):
+    """A test for a kind of agent, and its reader in a problem, if it has one.
+
+    ``form`` is what it is used as elsewhere. ``part`` gives the part of it that has this form.
+    """
+
+    holds: Callable[[object], bool]
+    read: Callable[[PolicyLike, Request], AgentSnapshot] | None
+    form: Form | None = None
+    part: Callable[[PolicyLike], object] = lambda agent: agent
+
+
+def _is_a(kind: type) -> Callable[[object], bool]:
+    return lambda agent: isinstance(agent, kind)
+
+
+def _has(attribute: str) -> Callable[[object], bool]:
+    return lambda agent: hasattr(agent, attribute)
+
+
+def _read_by_name(agent: PolicyLike, request: Request) -> AgentSnapshot:
     """A result that matches its own states and actions to a problem's, as one from a log does."""
     return request.snapshot(agent._policy_for(request.problem))
 
 
-# A test for each kind, and its reader. The first test that holds decides.
-_KINDS: list[tuple[Callable[[Any], bool], Callable[[Any, Request], AgentSnapshot]]] = [
-    (lambda agent: isinstance(agent, TabularPolicy), lambda read, _: AgentSnapshot("Agent", read)),
-    (lambda agent: hasattr(type(agent), "_policy_for"), _read_by_name),
-    (lambda agent: isinstance(agent, Evaluation), read_result),
-    (lambda agent: isinstance(agent, Greedy), read_greedy),
-    (lambda agent: isinstance(agent, Softmax), read_softmax),
-    (is_model, read_model),
-    (is_array, read_array),
-    (is_function, read_function),
-    (lambda agent: hasattr(agent, "predict"), read_predictor),
-    (lambda agent: isinstance(agent, Mapping), read_dict),
+# An agent may be of several kinds. In a problem, the first that has a reader decides.
+_KINDS = [
+    AgentKind(_is_a(TabularPolicy), lambda policy, _: AgentSnapshot("Agent", policy)),
+    AgentKind(lambda agent: hasattr(type(agent), "_policy_for"), _read_by_name),
+    AgentKind(_is_a(Evaluation), read_result, Form.RESULT),
+    AgentKind(_is_a(Greedy), read_greedy, Form.SCORES, attrgetter("q")),
+    AgentKind(_is_a(Softmax), read_softmax, Form.SCORES, attrgetter("logits")),
+    AgentKind(is_model, read_model),
+    AgentKind(is_array, read_array, Form.ARRAY),
+    AgentKind(is_network_with_predict, read_predictor, Form.PREDICTOR),
+    AgentKind(callable, read_function, Form.FUNCTION),
+    AgentKind(_has("predict"), read_predictor, Form.PREDICTOR),
+    AgentKind(_is_a(Mapping), read_dict, Form.DICT),
+    AgentKind(
+        _has("action_probabilities"), None, Form.PROBABILITIES, attrgetter("action_probabilities")
+    ),
 ]
 
 
@@ -56,13 +98,38 @@ def read_policy(
 
 def take_snapshot(agent: PolicyLike, request: Request) -> AgentSnapshot:
     """The policy of ``agent``, with its name and its own estimates."""
-    if isinstance(agent, type):
-        raise TypeError(f"The policy is the class {agent.__name__}, not an agent. {FORMS}")
-    if getattr(agent, "__name__", "") == "predict" and hasattr(agent, "__self__"):
-        raise TypeError("The policy is an agent's predict method. Pass the agent itself.")
-    for is_kind, read in _KINDS:
-        if is_kind(agent):
-            return read(agent, request)
+    if mistake := _mistake(agent):
+        raise TypeError(mistake)
+    for kind in _KINDS:
+        if kind.read is not None and kind.holds(agent):
+            return kind.read(agent, request)
     path = isinstance(agent, str | os.PathLike)
     hint = " Read a saved model with planners.sb3.load_agent." if path else ""
     raise TypeError(f"The policy is {a_kind(agent)}. {FORMS}{hint}")
+
+
+def form_of(agent: PolicyLike, precedence: Sequence[Form]) -> tuple[Form | None, PolicyLike]:
+    """The first of these forms that ``agent`` has, with the part of it that has that form.
+
+    If it has none of them, that is None and the agent itself.
+    """
+    for form in precedence:
+        for kind in _KINDS:
+            if kind.form is form and kind.holds(agent):
+                return form, kind.part(agent)
+    return None, agent
+
+
+def as_function(agent: PolicyLike) -> Callable[[Any], object] | None:
+    """``agent`` as a plain function of one observation, or None if it is more than that."""
+    form, function = form_of(agent, (Form.PREDICTOR, Form.FUNCTION))
+    return function if form is Form.FUNCTION and not _mistake(agent) else None
+
+
+def _mistake(agent: object) -> str | None:
+    """What is wrong with something that can be called, but was not meant as a function."""
+    if isinstance(agent, type):
+        return f"The policy is the class {agent.__name__}, not an agent. {FORMS}"
+    if getattr(agent, "__name__", "") == "predict" and hasattr(agent, "__self__"):
+        return "The policy is an agent's predict method. Pass the agent itself."
+    return None

@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 
 import planners
-from mdp_envs import MDP
+from mdp_envs import MDP, TabularEnv
+from mdp_envs.observations import ListedObservations
 from planners import improve_from_log, record_log
+from planners.policy import Form, reading
+from planners.policy.functions import read_function
 from tests.support.logs import choices, draw_log, exploring, model, values
 
 QUEUE = model("Queue-v0")
@@ -196,3 +199,36 @@ def test_a_recorded_agent_may_name_its_actions(agent):
 def test_a_recorded_agent_that_gives_no_action(agent, message):
     with pytest.raises(ValueError, match=message):
         record_log(Walk(), agent, episodes=1)
+
+
+def test_a_result_is_recorded_by_its_own_observations():
+    def showing(observations):
+        listed = ListedObservations(gym.spaces.Discrete(3), observations)
+        return TabularEnv(MDP(P, R), observation=listed)
+
+    env = showing([1, 2, 0])
+    log = record_log(env, planners.solve(env, gamma=0), episodes=1, max_steps=40)
+    assert set(zip(log["state"], log["action"], strict=True)) == {(1, 1), (2, 0), (0, 1)}
+    alike = showing([0, 0, 2])
+    with pytest.raises(ValueError, match="that of several states"):
+        record_log(alike, planners.solve(alike, gamma=0), episodes=1, max_steps=40)
+
+
+def test_a_new_kind_of_agent_is_one_row(monkeypatch):
+    class Threshold:
+        def rule(self, waiting):
+            return int(waiting >= 2)
+
+    def read(agent, request):
+        return read_function(agent.rule, request)
+
+    row = reading.AgentKind(lambda x: type(x) is Threshold, read, Form.FUNCTION, lambda x: x.rule)
+    monkeypatch.setattr(reading, "_KINDS", [*reading._KINDS, row])
+    expected = (np.arange(21) >= 2).astype(int)
+    assert judged(QUEUE, Threshold()).tolist() == expected.tolist()
+    log = record_log("Queue-v0", Threshold(), episodes=1)
+    assert log["action"].tolist() == expected[log["state"]].tolist()
+    kept = improved(log, incumbent=Threshold(), min_count=10**6)
+    assert judged(QUEUE, kept).argmax(axis=1).tolist() == expected.tolist()
+    base = planners.RolloutPolicy(QUEUE, Threshold(), gamma=0.5, rollouts=2)._base
+    assert np.asarray(base).tolist() == expected.tolist()

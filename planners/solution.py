@@ -4,7 +4,6 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
-from weakref import WeakValueDictionary
 
 import numpy as np
 from gymnasium import spaces
@@ -21,17 +20,10 @@ from mdp_envs.observations import (
     OneHotObservations,
 )
 from mdp_envs.observations.actions import Actions
+from planners.model_order import in_model_order
 from planners.objective import Objective
 from planners.printing import result_text
 from planners.tabular_policy import TabularPolicy
-
-# The policies and Q-values that results have handed out, by id, for as long as they are in use.
-_TABLES: WeakValueDictionary[int, Array] = WeakValueDictionary()
-
-
-def is_table_of_a_result(array: Any) -> bool:
-    """Whether ``array`` is a result's own, or a view of one, and so laid out as its model is."""
-    return id(array) in _TABLES or id(getattr(array, "base", None)) in _TABLES
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +84,13 @@ class Evaluation:
     _release: str | None = __version__
 
     def __post_init__(self) -> None:
-        _TABLES[id(self.policy)] = self.policy
+        in_model_order(self.policy, self.mdp, self._release)
+        for iterate in self.history:
+            in_model_order(iterate.policy, self.mdp, self._release)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_release": None}, **state)  # early pickles do not name theirs
+        self.__post_init__()
 
     @property
     def start_value(self) -> float:
@@ -110,8 +105,7 @@ class Evaluation:
         Under a horizon they are the first step's. Under ``average`` they are
         ``r - gain + P @ bias``.
         """
-        q = _TABLES[id(self._q_and_ties[0])] = self._q_and_ties[0]
-        return q
+        return in_model_order(self._q_and_ties[0], self.mdp, self._release)
 
     def value_of(self, state: Hashable) -> float:
         """The value of the state with this name."""
@@ -216,7 +210,7 @@ class Solution(Evaluation):
     @property
     def optimal_actions(self) -> Mask:
         """``(S, A)``: the feasible actions that tie with the best, within ``error_bound``."""
-        return self._q_and_ties[1]
+        return in_model_order(self._q_and_ties[1], self.mdp, self._release)
 
 
 def _lists_observations(given: Any, space: Space) -> bool:

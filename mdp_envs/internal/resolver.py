@@ -6,6 +6,7 @@ of these is a `Spelling`. A caller lists those that it takes, in its own order o
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -59,8 +60,10 @@ class Spelling:
         except (TypeError, ValueError):  # it cannot be hashed, or has no key
             return None
 
-    def indices(self, values: Iterable[object]) -> Indices:
+    def indices(self, values: Iterable[Hashable]) -> Indices:
         """The first index that each of ``values`` means, or -1."""
+        if self._accepts is None and self._key_of is None:  # there may be a million states
+            return np.fromiter(map(self.positions.get, values, repeat(-1)), np.intp)
         return np.array([-1 if i is None else i for i in map(self.index, values)], dtype=np.intp)
 
     def meanings(self, keys: Sequence[Hashable]) -> list[list[int]]:
@@ -80,6 +83,6 @@ def resolve(value: object, precedence: Iterable[Spelling]) -> int | None:
     return None
 
 
-def fitting(values: Collection[object], precedence: Iterable[Spelling]) -> Iterator[Spelling]:
+def fitting(values: Collection[Hashable], precedence: Iterable[Spelling]) -> Iterator[Spelling]:
     """The spellings that have all of ``values``, as one column or table must keep to one."""
-    return (each for each in precedence if all(value in each for value in values))
+    return (each for each in precedence if (each.indices(values) >= 0).all())

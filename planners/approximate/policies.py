@@ -15,6 +15,7 @@ from mdp_envs.mdp.access import actions_of, order_is_discovered
 from planners.approximate.memo import Memo
 from planners.approximate.pickles import RenamedAttributes
 from planners.approximate.simulator import CheckedSimulator, States
+from planners.model_order import in_model_order
 from planners.policy import (
     PolicyLike,
     ambiguity,
@@ -24,7 +25,7 @@ from planners.policy import (
     read_policy,
     watching,
 )
-from planners.policy.renumbering import names_as_looks, renumbered, same_names
+from planners.policy.renumbering import numbered_names, renumbered, same_names
 from planners.problem import Problem
 
 Actions = Indices
@@ -61,13 +62,14 @@ class StatePolicy(RenamedAttributes):
         return self._simulator.own_actions(chosen)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
-        if self._simulator.mdp is None:
+        if (mdp := self._simulator.mdp) is None:
             raise TypeError(
                 f"This policy is for a {self._simulator.name}, which has no table of states. "
                 "Call it with one state, or pass a batch of states to its actions method; a batch "
                 "of all the states of an MDP, in order, gives a policy for that MDP."
             )
-        return np.asarray(self._tabulate(np.arange(self._simulator.mdp.n_states)), dtype=dtype)
+        table = np.asarray(self._tabulate(np.arange(mdp.n_states)), dtype=dtype)
+        return in_model_order(table, mdp, getattr(self, "_release", None))
 
     def _policy_for(self, problem: Problem) -> Array:
         """The table for `read_policy`, which must not be read in another order of the states."""
@@ -75,7 +77,7 @@ class StatePolicy(RenamedAttributes):
         searched = own is not other and all(map(order_is_discovered, (own, other)))
         foreign = searched and getattr(self, "_release", None) != __version__
         if doubtful := foreign and not same_names(own, other):
-            matched = renumbered(table, own, other, names_as_looks(own, other))
+            matched = renumbered(table, own, other, numbered_names(own, other))
             if matched is not None:
                 return matched
         if doubtful or (

@@ -9,6 +9,7 @@ from planners.bellman.backends import operator_of
 from planners.exact.options import read_values
 from planners.exact.results import played_actions, quietly
 from planners.linalg.rounding import require_finite, size_of
+from planners.model_order import in_model_order
 from planners.objective import Objective, read_gamma, read_objective
 from planners.policy import PolicyLike, read_policy
 from planners.problem import ProblemLike, read_problem
@@ -75,7 +76,7 @@ def greedy_policy(
     given = read_values(values, mdp, "values")
     step = operator.improve(given)
     require_finite(step.residual)
-    return played_actions(mdp, step.policy)
+    return in_model_order(played_actions(mdp, step.policy), mdp)
 
 
 def _discount(gamma: Any, objective: Any) -> float:

@@ -16,7 +16,7 @@ import numpy as np
 from mdp_envs.internal.rows import hashed_rows
 from mdp_envs.internal.types import Floats
 from mdp_envs.observations import Observations, OneHotObservations
-from planners.policy.colours import Hashes, colours, hashed_table, looks
+from planners.policy.colours import Hashes, colours, hashed_observations, hashed_table
 from planners.problem import Problem, ProblemLike, read_problem
 
 _BATCH = 1024  # observations; it is part of their digest, so it must not change
@@ -71,7 +71,7 @@ def describe_env(env: ProblemLike, tabulated: bool = False) -> dict[str, Any]:
     tables = [P.data, P.indices, P.indptr, mdp.r, mdp.initial, mdp.terminal, mdp.feasible]
     one_hot = isinstance(seen, OneHotObservations)
     if tabulated or problem.tabulated:
-        shown = looks(seen, mdp.n_states)
+        shown = hashed_observations(seen, mdp.n_states)
         digest = {"model": _digest([_sorted_bytes(_colours(problem, shown))])}
         observed = iter([type(seen.space).__name__.encode(), _sorted_bytes(shown)])
     else:

@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import bicgstab, spsolve
 
-from mdp_envs.internal.types import Array, Floats, Indices, Integers
+from mdp_envs.internal.types import Array, Floats, Indices, Integers, Mask
 
 _MOST_DENSE = 150  # states, up to which a dense solve is faster than an iterative one
 _TOLERANCE = 1e-12  # of an iterative solve's residual, relative to its right-hand side
@@ -27,7 +26,7 @@ class Steps:
     reward: Floats
     target: Indices
 
-    def take(self, rows: Any) -> "Steps":
+    def take(self, rows: Indices | Mask) -> "Steps":
         """Some of the steps."""
         return Steps(self.shape, self.pair[rows], self.reward[rows], self.target[rows])
 
@@ -110,7 +109,7 @@ def fit_model(steps: Steps, incumbent: Floats, initial: Floats, gamma: float) ->
     return model
 
 
-def _solve(chain: Any, b: Floats) -> Floats:
+def _solve(chain: sp.csr_array, b: Floats) -> Floats:
     """``x = b + chain @ x``. An estimate needs no error bound, which `planners.evaluate` proves."""
     if len(b) <= _MOST_DENSE:
         return np.linalg.solve(np.eye(len(b)) - chain.toarray(), b)

@@ -1,6 +1,6 @@
 """The estimated model as an `MDP`, in the numbering and the names of the log."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ def estimated_mdp(
     terminal[next_state[ended]] = terminal[S] = True
     terminal[seen] = terminal[next_state[~ended]] = False
     targets = np.where(ended & ((next_state < 0) | ~terminal[next_state]), S, next_state)
-    size = S + int((targets == S).any())
+    size = S + 1 if (targets == S).any() else S
 
     counts, rewards = (
         np.zeros((size, A)),
@@ -54,5 +54,5 @@ def estimated_mdp(
     )
 
 
-def _given(names: Sequence[Any]) -> Sequence[Any] | None:
+def _given(names: Sequence[Hashable]) -> Sequence[Hashable] | None:
     return None if isinstance(names, range) else names

@@ -1,5 +1,6 @@
 """Warnings for policies in which indices could be mistaken for names, or for another order."""
 
+from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
@@ -11,9 +12,9 @@ from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.names import Names
 from mdp_envs.internal.types import Array
 from mdp_envs.mdp.access import actions_of, order_is_discovered, states_of
+from planners.model_order import is_in_model_order
 from planners.policy.side_effects import named_by
 from planners.problem import Problem
-from planners.solution import is_table_of_a_result
 
 _BY_NAME = "With the MDP itself, a dict from states to actions is never in doubt."
 _CALL_WITH_NAMES = "Pass {name: policy(name) for name in mdp.state_names} with the MDP."
@@ -37,7 +38,7 @@ def warn_of_state_indices(problem: Problem) -> None:
         )
 
 
-def warn_of_lookups(function: Any, answers: Array, problem: Problem) -> None:
+def warn_of_lookups(function: object, answers: Array, problem: Problem) -> None:
     """For a function that is handed indices, and looks them up among names or in its own array."""
     mdp, states = problem.mdp, states_of(problem.mdp)
     if not (states.named and problem.observations.are_indices):
@@ -55,7 +56,7 @@ def warn_of_lookups(function: Any, answers: Array, problem: Problem) -> None:
             )
     elif order_is_discovered(mdp) and not problem.from_environment:
         arrays = [each for each in used if isinstance(each, np.ndarray) and each.ndim]
-        if any(len(each) == len(answers) and not is_table_of_a_result(each) for each in arrays):
+        if any(len(each) == len(answers) and not is_in_model_order(each) for each in arrays):
             warn_of_state_order(problem, len(answers))
 
 
@@ -73,10 +74,11 @@ def check_labels(given: Any, problem: Problem) -> bool:
                 orders[names.kind] = [str(names.name(i)) for i in indices]
         alike = [kind for kind, order in orders.items() if sorted(order) == sorted(labels)]
         if alike and labels not in orders.values():
+            orient = "'index'" if len(given.axes) > 1 else ""
             warn_user(
                 f"The {type(given).__name__} is read by position, and its labels are in another "
                 f"order than the model's, which starts {', '.join(orders[alike[-1]][:5])}. To go "
-                f"by label, pass its to_dict({repr('index') * (len(given.axes) > 1)})."
+                f"by label, pass its to_dict({orient})."
             )
         labelled |= "state" in alike and "index" not in alike
     return labelled
@@ -132,7 +134,7 @@ def warn_of_state_order(problem: Problem, rows: int) -> None:
         warn_user(f"{order} Its rows are not looked up by those numbers. {_BY_NAME}")
 
 
-def warn_of_key_order(what: str, given: list[Any], declared: list[Any]) -> None:
+def warn_of_key_order(what: str, given: Sequence[str], declared: Sequence[str]) -> None:
     """For a table that fits both the order of a dict observation and that of its space."""
     warn_user(
         f"{what} are read as {tuple(given)}, the environment's order, but they also fit that of "

@@ -6,25 +6,26 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from mdp_envs.internal.types import Array, Space
 from mdp_envs.mdp.access import actions_of
 from mdp_envs.observations import Observations
+from planners.model_order import is_in_model_order
 from planners.policy import ambiguity
 from planners.policy.batches import side_by_side
 from planners.policy.names import ActionReader
 from planners.policy.snapshot import AgentSnapshot, Request
 from planners.policy.tables import as_array
-from planners.solution import is_table_of_a_result
 
 
-def is_array(agent: Any) -> bool:
+def is_array(agent: object) -> bool:
     """Whether ``agent`` is a table of some sort."""
     listed = isinstance(agent, list | tuple | range)
     return listed or hasattr(agent, "__array__") or sp.issparse(agent)
 
 
-def read_array(given: Any, request: Request) -> AgentSnapshot:
+def read_array(given: ArrayLike, request: Request) -> AgentSnapshot:
     """Indices of actions, or probabilities. Where no table of states fits, one per observation."""
     problem, mdp = request.problem, request.problem.mdp
     in_words = holds_names(given)
@@ -32,15 +33,15 @@ def read_array(given: Any, request: Request) -> AgentSnapshot:
         table = np.vectorize(ActionReader(problem).index, [np.int64])(given)
     else:
         table = as_array(given, mdp)
-    state_axis = table.ndim - 1 - (table.dtype.kind == "f")
+    state_axis = table.ndim - (2 if table.dtype.kind == "f" else 1)
     counts = mdp.n_states, len(problem.observations)
     timed = state_axis == 1 and len(table) == request.horizon
     per_state = (state_axis == 0 or timed) and table.shape[state_axis] in counts
     rows = None if per_state else by_observation(table, problem.observations, state_axis + 1)
     snapshot = request.snapshot(table if rows is None else rows)
     labelled = ambiguity.check_labels(given, problem)
-    if ambiguity.has_other_numbering(problem) and not is_table_of_a_result(given):
-        policy, axis = snapshot.policy, int(not snapshot.policy.is_stationary)
+    if ambiguity.has_other_numbering(problem) and not is_in_model_order(given):
+        policy, axis = snapshot.policy, 0 if snapshot.policy.is_stationary else 1
         live = np.compress(~mdp.terminal, policy.table, axis)
         first = live[:, :1] if axis else live[:1]
         constant = (live == first).all()  # and so the same in any order
@@ -53,14 +54,14 @@ def read_array(given: Any, request: Request) -> AgentSnapshot:
     return snapshot
 
 
-def holds_names(given: Any) -> bool:
+def holds_names(given: object) -> bool:
     """Whether ``given`` is a table of words."""
     with suppress(ValueError):  # for rows of different lengths
         return isinstance(given, list | tuple | np.ndarray) and np.asarray(given).dtype.kind == "U"
     return False
 
 
-def by_observation(table: Array, observations: Observations, axes: int) -> Any:
+def by_observation(table: Array, observations: Observations, axes: int) -> Array | None:
     """``table[observation]`` for each state, or None if its first ``axes`` do not fit the space.
 
     An axis for the values ``low`` to ``high`` has ``high + 1`` entries, or one per value. A
@@ -79,7 +80,7 @@ def by_observation(table: Array, observations: Observations, axes: int) -> Any:
     return declared if own is None else own
 
 
-def _indexed(table: Array, space: Space, batch: Any, axes: int) -> Any:
+def _indexed(table: Array, space: Space, batch: Any, axes: int) -> Array | None:
     limits = _limits(space, axes)
     if limits is None or len(limits) != axes:
         return None

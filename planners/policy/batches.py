@@ -1,4 +1,4 @@
-"""Asking a network about every observation, a batch at a time."""
+"""Calling a network on every observation, a batch at a time."""
 
 import math
 from collections.abc import Callable

@@ -21,32 +21,35 @@ _BATCH_ENTRIES = 2**22
 _PLAIN_ROUNDS = 4  # it is part of the digests in folders, so it must not change
 
 
-def colours(mdp: MDP, own: Hashes, chances: Array) -> Hashes:
+def colours(mdp: MDP, labels: Hashes, probabilities: Array) -> Hashes:
     """A hash of each state, of all that follows it and of all that leads to it.
 
-    ``own`` is what tells the states apart to begin with, and ``chances`` has an integer for each
+    ``labels`` tell the states apart to begin with, and ``probabilities`` has an integer for each
     stored transition. This is colour refinement: states with one colour behave alike. It takes
-    one round where ``own`` tells all states apart. Folders store a digest of the result.
+    one round where the labels are distinct. Folders store a digest of the result.
     """
     P, (S, A) = mdp.transitions, mdp.r.shape
     sources, actions = np.divmod(np.repeat(np.arange(S * A), np.diff(P.indptr)), A)
-    labels = hashed_rows(actions, chances)
+    edge_labels = hashed_rows(actions, probabilities)
     edges = np.ones(len(sources)), (sources.astype(np.int32), P.indices.astype(np.int32))
     graph = sp.csr_matrix(edges, shape=(S, S))
-    depths = _steps(graph, mdp.initial > 0, directed=True)
-    found = hashed_rows(own, mdp.terminal, hashed_table(mdp.feasible), depths)
-    sizes, rounds = _sizes(found), 0
+    depths = _distances(graph, mdp.initial > 0, directed=True)
+    colour = hashed_rows(labels, mdp.terminal, hashed_table(mdp.feasible), depths)
+    sizes, rounds = _class_sizes(colour), 0
     while True:
-        after, before = np.zeros((2, S), np.uint64)
-        np.add.at(after, sources, hashed_rows(labels ^ found[P.indices]))
-        np.add.at(before, P.indices, hashed_rows(labels ^ found[sources]))
-        found, rounds = hashed_rows(found, after, before), rounds + 1
-        sizes, last = _sizes(found), sizes
-        if not (parted := sizes < last).any():
-            return found
-        if rounds % _PLAIN_ROUNDS == 0:  # down a long corridor a difference moves a step a round
-            found = hashed_rows(found, _steps(graph, found == found[parted].min(), directed=False))
-            sizes = _sizes(found)
+        successors, predecessors = np.zeros((2, S), np.uint64)
+        np.add.at(successors, sources, hashed_rows(edge_labels ^ colour[P.indices]))
+        np.add.at(predecessors, P.indices, hashed_rows(edge_labels ^ colour[sources]))
+        colour, rounds = hashed_rows(colour, successors, predecessors), rounds + 1
+        sizes, previous = _class_sizes(colour), sizes
+        if not (split := sizes < previous).any():
+            return colour
+        if rounds % _PLAIN_ROUNDS == 0:
+            # A difference spreads one step a round. The distance to a class that has just split
+            # carries it down a long corridor at once.
+            landmarks = colour == colour[split].min()
+            colour = hashed_rows(colour, _distances(graph, landmarks, directed=False))
+            sizes = _class_sizes(colour)
 
 
 def hashed_table(table: Array) -> Hashes:
@@ -56,17 +59,19 @@ def hashed_table(table: Array) -> Hashes:
     return hashes
 
 
-def looks(seen: Observations, n_states: int) -> Hashes:
+def hashed_observations(observations: Observations, n_states: int) -> Hashes:
     """A hash of each state's observation, and 0 for an added end state."""
-    found, n = np.zeros(n_states, np.uint64), len(seen)
-    if shows_index(seen):
+    found, n = np.zeros(n_states, np.uint64), len(observations)
+    if shows_index(observations):
         found[:n] = hashed_rows(np.arange(n))
         return found
-    width = sum(part.size for part in _parts(seen.batch(np.arange(1)), seen.space))
+    first = observations.batch(np.arange(1))
+    width = sum(part.size for part in _parts(first, observations.space))
     size = max(1, _BATCH_ENTRIES // max(1, width))
     for start in range(0, n, size):
         states = np.arange(start, min(start + size, n))
-        found[states] = hashed_rows(*map(hashed_table, _parts(seen.batch(states), seen.space)))
+        parts = _parts(observations.batch(states), observations.space)
+        found[states] = hashed_rows(*map(hashed_table, parts))
     return found
 
 
@@ -87,13 +92,13 @@ def _parts(batch: Any, space: Any) -> Iterator[Array]:
         yield np.frombuffer(digests, "<u8")[:, None]
 
 
-def _sizes(found: Hashes) -> Indices:
+def _class_sizes(colour: Hashes) -> Indices:
     """The number of states that have each state's colour."""
-    _, kinds, counts = np.unique(found, return_inverse=True, return_counts=True)
-    return counts[kinds]
+    _, classes, counts = np.unique(colour, return_inverse=True, return_counts=True)
+    return counts[classes]
 
 
-def _steps(graph: Any, starts: Mask, directed: bool) -> Integers:
+def _distances(graph: sp.csr_matrix, starts: Mask, directed: bool) -> Integers:
     """The fewest steps from one of the ``starts`` to each state, or -1."""
     steps = dijkstra(graph, directed, np.flatnonzero(starts), unweighted=True, min_only=True)
     return np.where(np.isfinite(steps), steps, -1).astype(np.int64)

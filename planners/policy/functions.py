@@ -1,7 +1,7 @@
-"""Agents that are asked about one observation at a time: functions and ``predict`` methods."""
+"""Agents that are called with one observation at a time: functions and ``predict`` methods."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, nullcontext, suppress
 from functools import partial
 from typing import Any
@@ -26,9 +26,9 @@ from planners.tabular_policy import TabularPolicy
 
 Answer = int | Floats  # an action, or a row of probabilities
 
-# Questions that are repeated, to notice an agent with a memory or with a generator out of sight.
-_ASKED_AGAIN = 100
-_ASKED_IN_OTHER_ORDERS = 1000
+# Calls that are repeated, to notice an agent with a memory or with a generator out of sight.
+_CALLED_AGAIN = 100
+_CALLED_IN_OTHER_ORDERS = 1000
 # If more of them get another answer, the agent's usual action does not stand for it.
 _MOST_CHANGES = 5
 
@@ -38,10 +38,10 @@ def is_network_with_predict(agent: object) -> bool:
     return is_module(agent) and hasattr(agent, "predict")
 
 
-def read_function(function: Callable[[Any], Any], request: Request) -> AgentSnapshot:
+def read_function(function: Callable[[Any], object], request: Request) -> AgentSnapshot:
     """What a function returns for each observation."""
     ambiguity.warn_of_state_indices(request.problem)
-    questions = _Questions(function, request.problem, request.problem.observations.one)
+    questions = _Calls(function, request.problem, request.problem.observations.one)
     table = questions.table()
     ambiguity.warn_of_lookups(function, table, request.problem)
     return request.snapshot(table)
@@ -57,18 +57,20 @@ def read_predictor(agent: Any, request: Request) -> AgentSnapshot:
     if not problem.from_environment:
         ambiguity.warn_of_state_indices(problem)
 
-    def shown(state: int) -> Any:
+    def observe(state: int) -> object:
         observation = problem.observations.one(state)
         return np.asarray(observation) if like_sb3 and isinstance(observation, int) else observation
 
     predict = partial(agent.predict, deterministic=True) if like_sb3 else agent.predict
-    table = _Questions(predict, problem, shown, agent).table()
+    table = _Calls(predict, problem, observe, agent).table()
     return request.snapshot(table, type(agent).__name__)
 
 
-def read_state_by_state(function: Any, problem: Problem, agent: Any) -> Array:
+def read_state_by_state(
+    function: Callable[[int], object], problem: Problem, agent: object
+) -> Array:
     """The table of a function that takes a state's index, and calls ``agent.predict``."""
-    return _Questions(function, problem, int, agent).table()
+    return _Calls(function, problem, int, agent).table()
 
 
 def read_answer(given: Any, n_actions: int, mdp: MDP | None) -> Answer | None:
@@ -87,7 +89,7 @@ def read_answer(given: Any, n_actions: int, mdp: MDP | None) -> Answer | None:
     return None
 
 
-def bad_answer(given: Any, state: str, n_actions: int, actions: str = "") -> ValueError:
+def bad_answer(given: object, state: str, n_actions: int, actions: str = "") -> ValueError:
     """The refusal of what a function returned for the state with this label."""
     actions = actions or f"an integer action from 0 to {n_actions - 1}"
     return ValueError(
@@ -96,7 +98,7 @@ def bad_answer(given: Any, state: str, n_actions: int, actions: str = "") -> Val
     )
 
 
-def exploration_hidden(agent: Any) -> ValueError:
+def exploration_hidden(agent: object) -> ValueError:
     """The refusal of ``deterministic=False`` for an agent that shows only its actions."""
     return ValueError(
         f"How {type(agent).__name__} explores cannot be read from its predict method. "
@@ -104,7 +106,7 @@ def exploration_hidden(agent: Any) -> ValueError:
     )
 
 
-def recurrent(agent: Any) -> ValueError:
+def recurrent(agent: object) -> ValueError:
     """The refusal of an agent with a memory."""
     return ValueError(
         f"{type(agent).__name__} is recurrent: its action depends on the whole history, so it has "
@@ -112,7 +114,7 @@ def recurrent(agent: Any) -> ValueError:
     )
 
 
-def _parameters(function: Any) -> Any:
+def _parameters(function: Callable[..., object]) -> Mapping[str, inspect.Parameter]:
     with suppress(TypeError, ValueError):  # compiled functions may have no signature
         return inspect.signature(function).parameters
     return {}
@@ -132,14 +134,20 @@ def _read(given: Any, problem: Problem) -> Answer | None:
     return None if isinstance(row, int) else row
 
 
-class _Questions:
-    """Calls ``function(shown(state))`` for the states of ``problem``.
+class _Calls:
+    """Calls ``function(observe(state))`` for the states of ``problem``.
 
     If that is the ``predict`` of an ``agent``, an action may come paired with a memory.
     """
 
-    def __init__(self, function: Any, problem: Problem, shown: Any, agent: Any = None) -> None:
-        self.function, self.shown, self.agent = function, shown, agent
+    def __init__(
+        self,
+        function: Callable[[Any], object],
+        problem: Problem,
+        observe: Callable[[int], object],
+        agent: object = None,
+    ) -> None:
+        self.function, self.observe, self.agent = function, observe, agent
         self.problem, self.mdp = problem, problem.mdp
         self.terminal = problem.mdp.terminal[: len(problem.observations)]
         self.live = np.flatnonzero(~self.terminal)
@@ -186,7 +194,7 @@ class _Questions:
                 return exact
         except TabulationError as error:
             reason = str(error)
-        except (AttributeError, TypeError):  # it did more with a draw than a stand-in allows
+        except (AttributeError, TypeError):  # it did more with a draw than a proxy allows
             pass
         rounds = zip(answers, self._all(self._ask), self._all(self._ask), strict=True)
         usual = [b if np.array_equal(b, c) else a for a, b, c in rounds]
@@ -208,7 +216,7 @@ class _Questions:
         return TabularPolicy(stacked(answers, A)).probabilities(A)
 
     def _mixture(self, outcomes: Outcomes, state: int) -> Answer:
-        probabilities, results = zip(*outcomes(self.shown(state)), strict=True)
+        probabilities, results = zip(*outcomes(self.observe(state)), strict=True)
         answers = [self._answer(given, state) for given in results]
         if len(answers) == 1:
             return answers[0]
@@ -230,9 +238,9 @@ class _Questions:
         return answers
 
     def _ask(self, state: int) -> Answer:
-        return self._answer(self.function(self.shown(state)), state)
+        return self._answer(self.function(self.observe(state)), state)
 
-    def _answer(self, given: Any, state: int) -> Answer:
+    def _answer(self, given: object, state: int) -> Answer:
         problem, read = self.problem, _read(given, self.problem)
         if read is None and self.agent is not None and isinstance(given, tuple) and len(given) == 2:
             if given[1] is not None:
@@ -247,14 +255,14 @@ class _Questions:
         return read
 
     def _changed(self, answers: list[Answer]) -> list[int]:
-        """The states in which a repeated question gets another answer."""
+        """The states in which a repeated call gets another answer."""
         n_live = len(self.live)
-        spread = np.linspace(0, n_live, _ASKED_AGAIN if n_live else 0, endpoint=False)
+        spread = np.linspace(0, n_live, _CALLED_AGAIN if n_live else 0, endpoint=False)
         return self._differing(self.live[spread.astype(np.intp)].tolist(), answers)
 
     def _changed_by_order(self, answers: list[Answer]) -> list[int]:
-        """The states that get another answer after other questions, as from a memory."""
-        some = self.live[:: 1 + len(self.live) // _ASKED_IN_OTHER_ORDERS]
+        """The states that get another answer after other calls, as from a memory."""
+        some = self.live[:: 1 + len(self.live) // _CALLED_IN_OTHER_ORDERS]
         states = [*some[::-1].tolist(), *np.random.default_rng(0).permutation(some).tolist()]
         return self._differing(states, answers)
 

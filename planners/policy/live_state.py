@@ -9,9 +9,11 @@ from mdp_envs.internal.messages import warn_user
 from planners.policy.side_effects import held_by
 from planners.problem import Problem
 
+Attribute = tuple[int, str]  # the id of an object, and a name
+
 
 @contextmanager
-def watching_live_state(agent: Any, problem: Problem) -> Iterator[None]:
+def watching_live_state(agent: object, problem: Problem) -> Iterator[None]:
     """Warn afterwards if ``agent`` has read an attribute that changes during an episode.
 
     One that it also sets does not count: that is a lookahead in an environment of its own.
@@ -20,8 +22,8 @@ def watching_live_state(agent: Any, problem: Problem) -> Iterator[None]:
     for owner, name in problem.varying_attributes:
         varying.setdefault(owner, set()).add(name)
     kinds = {type(each) for each in held_by(agent)} if varying else ()
-    read: dict[tuple[int, str], str] = {}
-    written: set[tuple[int, str]] = set()
+    read: dict[Attribute, str] = {}
+    written: set[Attribute] = set()
     with ExitStack() as undo:
         for kind in kinds:
             if names := varying.get(kind.__qualname__):
@@ -37,15 +39,17 @@ def watching_live_state(agent: Any, problem: Problem) -> Iterator[None]:
         )
 
 
-def _watch(kind: Any, names: set[str], read: Any, written: Any, undo: ExitStack) -> None:
+def _watch(
+    kind: Any, names: set[str], read: dict[Attribute, str], written: set[Attribute], undo: ExitStack
+) -> None:
     get, put, thread = kind.__getattribute__, kind.__setattr__, threading.get_ident()
 
-    def getter(self: Any, name: str) -> Any:
+    def getter(self: object, name: str) -> object:
         if name in names and threading.get_ident() == thread:
             read[id(self), name] = f"{kind.__name__}.{name}"
         return get(self, name)
 
-    def setter(self: Any, name: str, value: Any) -> None:
+    def setter(self: object, name: str, value: object) -> None:
         if name in names:
             written.add((id(self), name))
         put(self, name, value)

@@ -1,8 +1,7 @@
-"""Noticing an agent whose action depends on numbers that it changes as it is asked."""
+"""Noticing an agent whose action depends on numbers that it changes as it is called."""
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ _LATE = 10**6  # a count of calls that is beyond any episode
 def state_with_memory(
     numbers: HeldNumbers,
     states: Indices,
-    ask: Callable[[int], Any],
+    ask: Callable[[int], object],
     probabilities: Callable[[list[int]], Floats],
 ) -> int | None:
     """A state whose likeliest action depends on the agent's ``numbers``, if one is found.

@@ -1,6 +1,6 @@
 """Carrying a policy between two models that are one but for the numbers of their states."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -8,49 +8,73 @@ from mdp_envs import MDP
 from mdp_envs.internal.rows import hashed_rows
 from mdp_envs.internal.types import Array, Indices
 from mdp_envs.mdp.access import order_is_discovered, states_of
-from planners.policy.colours import Hashes, colours, hashed_table
+from planners.policy.colours import colours, hashed_table
 from planners.tabular_policy import TabularPolicy
 
 _RELATIVE, _NEGLIGIBLE = 1e-10, 1e-13  # of a number itself, and of the largest reward
 
+Labels = tuple[Array, Array]  # an integer for each state of one model, and of the other
+
 
 def renumbered(
-    policy: Array,
-    home: MDP,
-    mdp: MDP,
-    looks: tuple[Hashes, Hashes] | None = None,
-    *,
-    rewards: bool = True,
+    policy: Array, home: MDP, mdp: MDP, labels: Labels | None = None, *, rewards: bool = True
 ) -> Array | None:
     """``policy``, which is for ``home``, in the order of ``mdp``. None if the models differ.
 
-    States that match have the same probabilities and, if asked, ``looks`` and ``rewards``, all
-    but for their last bits. It is a ValueError if the policy differs among several that match.
+    States that match have the same ``labels``, the same probabilities and, if asked, the same
+    ``rewards``, all but for their last bits. It is a ValueError if the policy differs among
+    several that match.
     """
-    if home.r.shape != mdp.r.shape or home.transitions.nnz != mdp.transitions.nnz:
+    if not same_size(home, mdp):
         return None
-    own = _kinds(home.initial, mdp.initial)
-    if rewards:
-        paid = _kinds(home.r, mdp.r, _NEGLIGIBLE * np.abs(mdp.r).max())
-        own = [hashed_rows(x, hashed_table(y)) for x, y in zip(own, paid, strict=True)]
-    if looks is not None:
-        own = list(map(hashed_rows, own, looks))
-    chances = _kinds(home.transitions.data, mdp.transitions.data)
-    tables = (
-        (first, chance, x.transitions.indices, x.transitions.indptr, x.terminal, x.feasible)
-        for x, first, chance in zip((home, mdp), own, chances, strict=True)
+    known = _shared_levels(home.initial, mdp.initial)
+    if labels is not None:
+        known = list(map(hashed_rows, known, labels))
+    if not rewards:
+        return _by_colour(policy, home, mdp, known)
+    # A sum that should be 0 may leave a remainder. Allowing for it comes second, as beside a huge
+    # penalty it also hides real differences.
+    for slack in (0, _NEGLIGIBLE * np.abs(mdp.r).max()):
+        paid = map(hashed_table, _shared_levels(home.r, mdp.r, slack))
+        with_rewards = list(map(hashed_rows, known, paid))
+        if np.array_equal(with_rewards[0], with_rewards[1]) and _same_graph(home, mdp):
+            return policy
+        if (matched := _by_colour(policy, home, mdp, with_rewards)) is not None:
+            return matched
+    return None
+
+
+def same_size(home: MDP, mdp: MDP) -> bool:
+    """Whether two models have as many states, actions and transitions."""
+    return home.r.shape == mdp.r.shape and home.transitions.nnz == mdp.transitions.nnz
+
+
+def _same_graph(home: MDP, mdp: MDP) -> bool:
+    """Whether two models of one size have the same transitions, with their states as they are."""
+    theirs, ours = home.transitions, mdp.transitions
+    return (
+        np.array_equal(theirs.indptr, ours.indptr)
+        and np.array_equal(theirs.indices, ours.indices)
+        and np.array_equal(home.terminal, mdp.terminal)
+        and np.array_equal(home.feasible, mdp.feasible)
+        and np.allclose(theirs.data, ours.data, rtol=_RELATIVE, atol=0)
     )
-    if all(map(np.array_equal, *tables)):
-        return policy
-    theirs, ours = map(colours, (home, mdp), own, chances)
+
+
+def _by_colour(policy: Array, home: MDP, mdp: MDP, labels: list[Array]) -> Array | None:
+    """The policy with each state's action at the state of ``mdp`` that has its colour, or None."""
+    if not np.array_equal(np.sort(labels[0]), np.sort(labels[1])):
+        return None
+    probabilities = _shared_levels(home.transitions.data, mdp.transitions.data)
+    theirs, ours = map(colours, (home, mdp), labels, probabilities)
     from_order, to_order = np.argsort(theirs), np.argsort(ours)
     if not np.array_equal(theirs[from_order], ours[to_order]):
         return None
-    axis = int(not TabularPolicy(policy).is_stationary)
+    axis = 0 if TabularPolicy(policy).is_stationary else 1
     twins = np.flatnonzero((np.diff(theirs[from_order]) == 0) & ~home.terminal[from_order[1:]])
     if (policy.take(from_order[twins], axis) != policy.take(from_order[twins + 1], axis)).any():
         raise ValueError(
-            "The policy is for this model with its states in another order, and it acts "
+            "The policy is for this model with its states perhaps in another order, and it acts "
             "differently in states that nothing tells apart, so they cannot be matched. Compute "
             "it again for this problem."
         )
@@ -58,21 +82,20 @@ def renumbered(
 
 
 def same_names(home: MDP, mdp: MDP) -> bool:
-    """Whether the states have the same names in the same order, and no search gave them out."""
+    """Whether the states have the same names in the same order, and none depends on a search."""
     return home.state_names == mdp.state_names and namesakes(home) is None
 
 
-def names_as_looks(home: MDP, mdp: MDP) -> tuple[Hashes, Hashes] | None:
+def numbered_names(home: MDP, mdp: MDP) -> Labels | None:
     """A number for each state's name, if both models have the same ones and they tell the state."""
-    theirs, ours = home.state_names or (), mdp.state_names or ()
-    if not ours or set(theirs) != set(ours) or namesakes(home) is not None:
+    theirs = states_of(mdp).spelling.indices(home.state_names or ())
+    if len(theirs) != mdp.n_states or theirs.min() < 0 or namesakes(home) is not None:
         return None
-    numbers = dict(zip(ours, range(len(ours)), strict=True))
-    return np.fromiter(map(numbers.get, theirs), np.uint64), np.arange(len(ours), dtype=np.uint64)
+    return theirs, np.arange(mdp.n_states)
 
 
 def namesakes(mdp: MDP) -> Indices | None:
-    """A group for each state, within which only the order of a search gives out the names.
+    """A group for each state, within which the names depend on the order of a search.
 
     Tabulation calls states that look alike ``x``, ``(x, 2)`` and so on, and leaves them unnamed
     if their observations are wide. The result is None if no name depends on that order.
@@ -82,15 +105,10 @@ def namesakes(mdp: MDP) -> Indices | None:
         return None
     if not names.named:
         return np.zeros(mdp.n_states, np.intp)
-    known: dict[Any, int] = dict(zip(names.all or (), range(names.size), strict=True))
-    groups = np.array(
-        [
-            known.get(name[0], state) if _is_counted(name) else state
-            for name, state in known.items()
-        ],
-        np.intp,
-    )
-    return groups if (groups != np.arange(names.size)).any() else None
+    states = np.arange(names.size)
+    firsts = names.spelling.indices(map(_without_count, names.all or ()))
+    groups = np.where(firsts < 0, states, firsts)
+    return groups if (groups != states).any() else None
 
 
 def levels(values: Array, slack: float, relative: float = _RELATIVE) -> Indices:
@@ -106,9 +124,12 @@ def levels(values: Array, slack: float, relative: float = _RELATIVE) -> Indices:
     return found
 
 
-def _kinds(one: Array, other: Array, slack: float = 0) -> list[Array]:
+def _shared_levels(one: Array, other: Array, slack: float = 0) -> list[Array]:
     return list(levels(np.stack([one, other]), slack))
 
 
-def _is_counted(name: Any) -> bool:
-    return type(name) is tuple and len(name) == 2 and type(name[1]) is int and name[1] > 1
+def _without_count(name: Hashable) -> Hashable:
+    """``x`` for ``(x, 2)``, ``(x, 3)`` and so on. Any other name is returned as it is."""
+    if type(name) is tuple and len(name) == 2 and type(name[1]) is int and name[1] > 1:
+        return name[0]
+    return name

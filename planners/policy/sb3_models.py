@@ -1,4 +1,4 @@
-"""Exact tables from Stable-Baselines3 models, found by asking their networks about every state.
+"""Exact tables from Stable-Baselines3 models, found by calling their networks on every state.
 
 A model is known by what it can do, so no RL library is imported. Nothing here draws a random
 number or leaves a trace in the model, so it is safe in the middle of training.
@@ -26,7 +26,7 @@ _LIBRARIES = ("stable_baselines3", "sb3_contrib")
 Masks = Mask | None  # one row per state, as ``predict`` takes them
 
 
-def is_model(agent: Any) -> bool:
+def is_model(agent: object) -> bool:
     """Whether ``agent`` is a Stable-Baselines3 model, or the policy of one."""
     return hasattr(_policy(agent), "obs_to_tensor")
 
@@ -84,16 +84,16 @@ def read_model(agent: Any, request: Request) -> AgentSnapshot:
     return replace(snapshot, gamma=agent.gamma, critic=critic, exploring=exploring)
 
 
-def _policy(agent: Any) -> Any:
+def _policy(agent: object) -> Any:
     return agent if hasattr(agent, "obs_to_tensor") else getattr(agent, "policy", None)
 
 
-def _takes(policy: Any, argument: str) -> bool:
+def _takes(policy: object, argument: str) -> bool:
     method = getattr(policy, "get_distribution", None)
     return method is not None and argument in inspect.signature(method).parameters
 
 
-def _has_own_rule(agent: Any, values: Any) -> bool:
+def _has_own_rule(agent: object, values: object) -> bool:
     """Whether the user's code stands between the networks and the action, as a shield does."""
     policy = _policy(agent)
     places = (agent, "predict"), (policy, "predict"), (policy, "_predict"), (values, "_predict")

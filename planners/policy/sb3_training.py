@@ -31,7 +31,7 @@ _NORMALISED = (
 _READ: WeakKeyDictionary[Any, tuple[MDP, Masks] | None] = WeakKeyDictionary()
 
 
-def observations_for(agent: Any, policy: Any, problem: Problem) -> Observations:
+def observations_for(agent: object, policy: Any, problem: Problem) -> Observations:
     """What the model is to be shown in each state. Other spaces than the problem's are refused."""
     name, seen, space = type(agent).__name__, problem.observations, policy.observation_space
     if not same_space(policy.action_space, problem.actions.space):
@@ -61,7 +61,7 @@ def observations_for(agent: Any, policy: Any, problem: Problem) -> Observations:
     return fitting
 
 
-def masks_for(agent: Any, problem: Problem) -> tuple[Masks, tuple[str, ...]]:
+def masks_for(agent: object, problem: Problem) -> tuple[Masks, tuple[str, ...]]:
     """The ``(S, A)`` masks that a maskable model is to act under, and what a report must say."""
     mdp, masks, name = problem.mdp, problem.masks, type(agent).__name__
     live = ~mdp.terminal
@@ -81,7 +81,7 @@ def masks_for(agent: Any, problem: Problem) -> tuple[Masks, tuple[str, ...]]:
     return masks, ("It acts without action masks. Those of its training are not known.",)
 
 
-def reward_scale(agent: Any, problem: Problem) -> tuple[float, str]:
+def reward_scale(agent: object, problem: Problem) -> tuple[float, str]:
     """The factor from the problem's rewards to those of training, or else why there is none."""
     scale, env = getattr(agent, "reward_scale", None), _training_env(agent)
     normaliser = getattr(agent, "_vec_normalize_env", None)
@@ -104,13 +104,13 @@ def reward_scale(agent: Any, problem: Problem) -> tuple[float, str]:
     return scale or 1, ""
 
 
-def rewards_forgotten(agent: Any) -> bool:
+def rewards_forgotten(agent: object) -> bool:
     """Whether the model has been trained, on rewards of which it keeps no record."""
     unknown = getattr(agent, "reward_scale", None) is None and _training_env(agent) is None
     return unknown and bool(getattr(agent, "num_timesteps", 0))
 
 
-def _check_raw(agent: Any, seen: Observations) -> None:
+def _check_raw(agent: object, seen: Observations) -> None:
     """Refuse a model that has seen rescaled observations, and warn of one that has seen others."""
     name = type(agent).__name__
     if getattr(getattr(agent, "_vec_normalize_env", None), "norm_obs", False):
@@ -126,26 +126,26 @@ def _check_raw(agent: Any, seen: Observations) -> None:
     )
 
 
-def _check_statistics(agent: Any, seen: Observations) -> None:
+def _check_statistics(agent: object, seen: Observations) -> None:
     """Warn where the problem's normaliser is new, and so leaves the observations as they are."""
     last, raw = (getattr(agent, key, None) for key in ("_last_obs", "_last_original_obs"))
     if last is not None and raw is not None and _occurs(raw, seen) and not _occurs(last, seen):
         warn_user(f"This normaliser seems to be new. {type(agent).__name__} {_NORMALISED}")
 
 
-def _occurs(batch: Any, seen: Observations) -> bool:
+def _occurs(batch: object, seen: Observations) -> bool:
     """Whether the first of ``batch`` has the entries of some state's observation, in any order."""
     wanted = np.sort(side_by_side(batch)[0])  # sorted, as images are transposed for training
     if isinstance(seen, OneHotObservations):
         return bool(wanted[-1] == 1 and not wanted[:-1].any())
 
-    def matches(others: Any, _: Any) -> Masks:
+    def matches(others: object, _: object) -> Masks:
         return np.isclose(np.sort(side_by_side(others)), wanted).all(axis=1)
 
     return bool(ask_in_batches(seen, matches).any())
 
 
-def _training_env(agent: Any) -> Any:
+def _training_env(agent: object) -> Any:
     """The environment in which the model was trained, if it still has it and can be asked."""
     env: Any = getattr(agent, "env", None)
     if not hasattr(env, "env_is_wrapped") or getattr(env.unwrapped, "closed", False):
@@ -155,7 +155,7 @@ def _training_env(agent: Any) -> Any:
     return None if replaced else env
 
 
-def _unwrapped_masks(agent: Any) -> bool:
+def _unwrapped_masks(agent: object) -> bool:
     """Whether the training environment answers for its own masks, which tabulation has kept."""
     copies = getattr(getattr(_training_env(agent), "unwrapped", None), "envs", None)
     if not copies or not copies[0].has_wrapper_attr("action_masks"):
@@ -164,7 +164,7 @@ def _unwrapped_masks(agent: Any) -> bool:
     return owner is copies[0].unwrapped
 
 
-def _trained_on(agent: Any) -> tuple[MDP, Masks] | None:
+def _trained_on(agent: object) -> tuple[MDP, Masks] | None:
     """The model and the masks of the training environment, if they can be read."""
     if (env := _training_env(agent)) is None:
         return None

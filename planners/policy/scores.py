@@ -12,8 +12,9 @@ from gymnasium import spaces
 
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.scalars import a_kind, read_real
-from mdp_envs.internal.types import Array, Floats, Indices, Space
+from mdp_envs.internal.types import Array, Floats, Indices, Mask, Space
 from mdp_envs.mdp.access import states_of
+from planners.model_order import is_in_model_order
 from planners.policy import ambiguity
 from planners.policy.arrays import by_observation, is_array
 from planners.policy.batches import (
@@ -31,7 +32,6 @@ from planners.policy.names import ActionReader
 from planners.policy.side_effects import is_module, watching
 from planners.policy.snapshot import AgentSnapshot, Request
 from planners.problem import Problem
-from planners.solution import is_table_of_a_result
 
 Scores = Floats
 # What a function raises for a batch of a type or a shape that it does not expect.
@@ -139,7 +139,7 @@ def _are_probabilities(scores: Scores) -> bool:
     return bool(scores.min() >= 0 and mixed.any() and np.allclose(scores.sum(axis=1), 1))
 
 
-def _check_kind(scores: Any, argument: str) -> None:
+def _check_kind(scores: object, argument: str) -> None:
     usable = is_array(scores) or isinstance(scores, Mapping) or callable(scores)
     if not usable or isinstance(scores, type):
         raise TypeError(
@@ -157,11 +157,11 @@ def _scores(given: Any, problem: Problem, argument: str) -> Scores:
         scores = np.array(look_up(given, problem, row, np.zeros(problem.mdp.n_actions)))
     else:
         scores = _from_function(given, problem, argument)
-    _refuse(np.isnan(scores).any(axis=1), problem, f"{argument} is NaN")
+    _refuse(np.isnan(scores.max(axis=1)), problem, f"{argument} is NaN")
     return scores
 
 
-def _refuse(bad: Any, problem: Problem, fault: str) -> None:
+def _refuse(bad: Mask, problem: Problem, fault: str) -> None:
     if (states := np.flatnonzero(bad & ~problem.mdp.terminal[: len(bad)])).size:
         raise ValueError(
             f"{fault} in {states_of(problem.mdp).listing(states)}. If training has diverged, use "
@@ -180,7 +180,7 @@ def _from_array(given: Any, problem: Problem, argument: str) -> Scores:
         parts = tuple(np.ravel(getattr(actions, "nvec", np.full(actions.shape, 2))).tolist())
         if shape[-len(parts) :] == parts and shape[-1] != A:
             table = table.reshape(*shape[: -len(parts)], A)
-    own = is_table_of_a_result(given)
+    own = is_in_model_order(given)
     if not own:
         ambiguity.warn_of_action_order(problem)
     if table.shape[-1:] == (A,):

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.pickles import formerly
@@ -56,7 +57,7 @@ class Request:
     deterministic: bool = True
     estimates: bool = True
 
-    def snapshot(self, table: Any, name: str = "Agent", **fields: Any) -> AgentSnapshot:
+    def snapshot(self, table: ArrayLike, name: str = "Agent", **fields: Any) -> AgentSnapshot:
         """The snapshot of an agent with these actions or probabilities, once they are checked."""
         policy = checked_policy(table, self.problem.mdp, self.horizon)
         if self.problem.tabulated:

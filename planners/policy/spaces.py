@@ -1,15 +1,14 @@
 """Whether an agent's spaces are those of a problem."""
 
-from typing import Any
-
 import numpy as np
 from gymnasium import spaces
 
 from mdp_envs.internal import wrappers
+from mdp_envs.internal.types import Space
 from mdp_envs.observations import IndexObservations, Observations, OneHotObservations
 
 
-def same_space(one: Any, other: Any) -> bool:
+def same_space(one: Space, other: Space) -> bool:
     """Equality but for the type of the numbers, and for the place of an image's channels."""
     if isinstance(one, spaces.Dict) and isinstance(other, spaces.Dict):
         return set(one) == set(other) and all(same_space(one[key], other[key]) for key in one)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from mdp_envs import MDP
 from mdp_envs.internal.arrays import EPS, FLOAT32_SLACK
@@ -24,16 +25,16 @@ _SCORES = (
 )
 
 
-def checked_policy(given: Any, mdp: MDP, horizon: int | None) -> TabularPolicy:
+def checked_policy(given: ArrayLike, mdp: MDP, horizon: int | None) -> TabularPolicy:
     """A private copy of integer actions or float probabilities, which may omit an added end."""
     table = as_array(given, mdp)
     stochastic = table.dtype.kind == "f" or _is_one_hot(table, mdp)
     _check_shape(table, mdp, horizon, (mdp.n_actions,) if stochastic else ())
     table = _probabilities(table, mdp) if stochastic else _actions(table, mdp)
-    axis = table.ndim - 1 - stochastic
+    axis = table.ndim - (2 if stochastic else 1)
     if table.shape[axis] < mdp.n_states:  # the added end state gets action 0
         end = np.zeros_like(table.take([0], axis=axis))
-        end[..., 0] = stochastic
+        end[..., 0] = 1 if stochastic else 0
         table = np.concatenate([table, end], axis=axis)
     return TabularPolicy(table)
 

@@ -6,10 +6,11 @@ is optimal.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import maximum_flow
+from scipy.sparse.csgraph import connected_components, maximum_flow
 
 from mdp_envs import MDP
 from mdp_envs.internal.messages import warn_user
@@ -26,20 +27,29 @@ from planners.tabular_policy import TabularPolicy
 States = Indices
 
 _RELATIVE = 1e-9  # of the largest value
-_MOST_PAIRS = 2**24  # of a state and a way to act, where ties were broken otherwise
+_MOST_PAIRS = 2**24  # of a state and a choice
 
 
 class Unmatched(Exception):
     """The rows cannot be matched with the states. The message says why."""
 
 
+class _Pairs(NamedTuple):
+    """Pairs of a state and a choice, which is a run of the sorted rows that act alike."""
+
+    state: Indices
+    choice: Indices
+    firsts: Indices  # the first row of each choice
+    n_rows: int
+
+
 def in_doubt(policy: Array, groups: States, mdp: MDP) -> Mask:
     """The states of the groups in which the order matters to a ``(steps, S, A)`` policy."""
-    ways, used = _ways(policy), policy.any(axis=(0, 2))
+    choices, used = _choices(policy), policy.any(axis=(0, 2))
     live = np.flatnonzero(used | ~mdp.terminal)
     typical = np.zeros(mdp.n_states, np.uint64)
-    typical[groups[live]] = ways[live]
-    return np.isin(groups, groups[live[ways[live] != typical[groups[live]]]])
+    typical[groups[live]] = choices[live]
+    return np.isin(groups, groups[live[choices[live] != typical[groups[live]]]])
 
 
 def reordered(
@@ -69,18 +79,24 @@ def reordered(
     if not np.array_equal(np.sort(theirs), np.sort(ours)):
         raise Unmatched("its values are not this model's")
 
-    # Where all rows of one value act alike, any order will do. Elsewhere the actions decide.
-    ways = _ways(policy)[rows]
-    own = _ways(np.atleast_2d(best.policy)[:, :, None] == np.arange(mdp.n_actions))[states]
-    by_way, by_own = np.lexsort((ways, theirs)), np.lexsort((own, ours))
-    rows, kinds, ways, states = rows[by_way], theirs[by_way], ways[by_way], states[by_own]
-    mixed = np.isin(kinds, kinds[1:][(np.diff(kinds) == 0) & (np.diff(ways) != 0)])
-    unsettled = np.isin(kinds, kinds[mixed & (ways != own[by_own])])
-    if unsettled.any():
-        if not ties or error_bound > 1000 * slack:
+    # A class is the namesakes of one value. Where all its rows act alike, any order will do.
+    # Elsewhere the rows are paired with the states in which `best` acts as they do.
+    choices = _choices(policy)[rows]
+    own = _choices(np.atleast_2d(best.policy)[:, :, None] == np.arange(mdp.n_actions))[states]
+    by_row, by_state = np.lexsort((choices, theirs)), np.lexsort((own, ours))
+    rows, classes, choices, states = rows[by_row], theirs[by_row], choices[by_row], states[by_state]
+    mixed = np.isin(classes, classes[1:][(np.diff(classes) == 0) & (np.diff(choices) != 0)])
+    unsettled = np.isin(classes, classes[mixed & (choices != own[by_state])])
+
+    def pairs(among: Mask, slack: float) -> _Pairs:
+        parts = rows[among], states[among], classes[among], choices[among]
+        return _optimal_pairs(policy, best, slack, *parts)
+
+    if not ties or error_bound > 1000 * slack:  # another pairing might have other values
+        if unsettled.any() or (mixed.any() and _can_exchange(pairs(mixed, slack + error_bound))):
             raise Unmatched("states of equal value have different actions in it")
-        parts = rows[unsettled], states[unsettled], kinds[unsettled], ways[unsettled]
-        rows[unsettled] = _optimal_match(policy, best, slack, *parts)
+    elif unsettled.any():
+        rows[unsettled] = rows[unsettled][_full_match(pairs(unsettled, slack))]
     matched = policy * ~doubted[:, None]
     matched[:, states] = policy[:, rows]
     if unsettled.any():
@@ -88,7 +104,7 @@ def reordered(
     return matched
 
 
-def _ways(policy: Array) -> Hashes:
+def _choices(policy: Array) -> Hashes:
     """A hash of what the policy does in each state, at all steps."""
     found = np.zeros(policy.shape[1], np.uint64)
     for step in policy:
@@ -96,38 +112,49 @@ def _ways(policy: Array) -> Hashes:
     return found
 
 
-def _optimal_match(
+def _optimal_pairs(
     policy: Array,
     best: Solution,
     slack: float,
     rows: States,
     states: States,
-    kinds: Hashes,
-    ways: Hashes,
-) -> States:
-    """For each state, a row of its kind whose actions are optimal there, by a maximum flow.
+    classes: Hashes,
+    choices: Hashes,
+) -> _Pairs:
+    """Each state with each choice of its class that is optimal there.
 
-    The rows are sorted by their kinds and ways, and each state has the kind of its position.
+    The rows are sorted by their classes and choices, and each state has the class of its position.
     """
-    n = len(rows)
-    firsts = np.flatnonzero(np.append(True, (np.diff(kinds) != 0) | (np.diff(ways) != 0)))
-    low, high = kinds[firsts].searchsorted(kinds), kinds[firsts].searchsorted(kinds, "right")
+    firsts = np.flatnonzero(np.append(True, (np.diff(classes) != 0) | (np.diff(choices) != 0)))
+    low, high = (classes[firsts].searchsorted(classes, side) for side in ("left", "right"))
     if (high - low).sum() > _MOST_PAIRS:
         raise Unmatched("too many states of equal value have different actions in it")
-    state, way = np.repeat(np.arange(n), high - low), runs(low, high - low)
+    state, choice = np.repeat(np.arange(len(rows)), high - low), runs(low, high - low)
     for step, optimal in _optimal_actions(best, slack):
-        fits = ~((policy[step, rows[firsts[way]]] > 0) & ~optimal[states[state]]).any(axis=1)
-        state, way = state[fits], way[fits]
+        fits = ~((policy[step, rows[firsts[choice]]] > 0) & ~optimal[states[state]]).any(axis=1)
+        state, choice = state[fits], choice[fits]
+    return _Pairs(state, choice, firsts, len(rows))
+
+
+def _can_exchange(pairs: _Pairs) -> bool:
+    """Whether some states could pass the choices at their own positions round in a cycle."""
+    own, m = pairs.firsts.searchsorted(pairs.state, "right") - 1, len(pairs.firsts)
+    edges = np.ones(len(own)), (own.astype(np.int32), pairs.choice.astype(np.int32))
+    return bool(connected_components(sp.csr_matrix(edges, (m, m)), connection="strong")[0] < m)
+
+
+def _full_match(pairs: _Pairs) -> Indices:
+    """For each state, a row with one of its choices, by a maximum flow. Each choice is used up."""
+    state, choice, firsts, n = pairs
     m = len(firsts)
     source, sink = n + m, n + m + 1
     tails = np.concatenate([np.full(n, source), state, n + np.arange(m)]).astype(np.int32)
-    heads = np.concatenate([np.arange(n), n + way, np.full(m, sink)]).astype(np.int32)
-    room = np.append(np.ones(n + len(way)), np.diff(firsts, append=n)).astype(np.int32)
+    heads = np.concatenate([np.arange(n), n + choice, np.full(m, sink)]).astype(np.int32)
+    room = np.append(np.ones(n + len(choice)), np.diff(firsts, append=n)).astype(np.int32)
     found = maximum_flow(sp.csr_matrix((room, (tails, heads)), (sink + 1, sink + 1)), source, sink)
     if found.flow_value < n:
         raise Unmatched("states of equal value have different actions in it, not all optimal")
-    chosen: States = rows[firsts[(found.flow[:n, n:source] > 0).nonzero()[1]]]
-    return chosen
+    return firsts[(found.flow[:n, n:source] > 0).nonzero()[1]]
 
 
 def _optimal_actions(best: Solution, slack: float) -> Iterator[tuple[int, Mask]]:

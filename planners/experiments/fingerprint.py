@@ -18,7 +18,7 @@ from mdp_envs.internal.rows import hashed_rows
 from mdp_envs.internal.scanner import scan
 from mdp_envs.internal.types import Array, Floats
 from mdp_envs.observations import Observations, OneHotObservations
-from planners.policy.colours import Hashes, colours, hashed_table, looks
+from planners.policy.colours import Hashes, colours, hashed_observations, hashed_table
 from planners.problem import Problem, ProblemLike, read_problem
 
 _BATCH = 1024  # observations; it is part of their digest, so it must not change
@@ -104,7 +104,7 @@ def describe_env(env: ProblemLike, tabulated: bool = False) -> dict[str, Any]:
     tables = [P.data, P.indices, P.indptr, mdp.r, mdp.initial, mdp.terminal, mdp.feasible]
     one_hot = isinstance(observations, OneHotObservations)
     if tabulated or problem.tabulated:
-        observation_hashes = looks(observations, mdp.n_states)
+        observation_hashes = hashed_observations(observations, mdp.n_states)
         digest = {"model": _digest([_sorted_bytes(_colours(problem, observation_hashes))])}
         observed: Iterable[bytes | memoryview] = [
             type(observations.space).__name__.encode(),

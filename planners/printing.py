@@ -1,8 +1,7 @@
 """How results print: aligned tables, and figures with no more digits than are proven."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal, localcontext
-from typing import Any
 
 import numpy as np
 
@@ -15,38 +14,21 @@ KNOWN = 1e-3  # a figure prints as one number only if its error is at most this 
 UPPER_BOUND = (
     "Some states look alike, so the optimum is an upper bound: that of an agent who sees the state."
 )
-_ROWS_SHOWN = 10
 _LONGEST_NAME = 60  # characters; an image would fill the screen
 
 
-def result_text(result: Any, policy: Any) -> str:
-    """How an `Evaluation` or a `Solution` prints, given its `TabularPolicy`."""
-    mdp, seen = result.mdp, result._observations
-    shown = np.arange(min(mdp.n_states, _ROWS_SHOWN))
-    title = "likeliest action" if policy.is_stochastic else "action"
-    quantity = "value" if result.bias is None else "gain"
-    rows = [("state", title if policy.is_stationary else f"first {title}", quantity)]
-    for s, a in enumerate(policy.act(shown, np.zeros_like(shown)).tolist()):
-        action = "(end)" if mdp.terminal[s] else action_text(mdp, result._actions, a)
-        rows.append((state_text(mdp, seen, s), action, f"{result.values[s]:.9g}"))
-    lines = [
-        f"{type(result).__name__} for {result.objective}, by {result.method}",
-        f"start value {result.start_value:.10g}, error at most {rounded_up(result.error_bound)}",
-        *(f"  {line}" for line in aligned(rows, "<<>")),
-    ]
-    if len(shown) < mdp.n_states:
-        lines.append(f"  ... and {mdp.n_states - len(shown):,} more")
-    if seen is not None and not seen.fully_observed and hasattr(type(result), "optimal_actions"):
-        lines.append(UPPER_BOUND)
-    return "\n".join(lines)
-
-
-def state_text(mdp: MDP, seen: Observations | None, state: int, form: Any = str) -> str:
+def state_text(
+    mdp: MDP, observations: Observations | None, state: int, form: Callable[[object], str] = str
+) -> str:
     """A state's name, or else its observation with its index, as in ``(2, 3) #11``."""
     states = states_of(mdp)
-    if seen is None or state >= len(seen) or (states.named and seen.fully_observed):
+    if (
+        observations is None
+        or state >= len(observations)
+        or (states.named and observations.fully_observed)
+    ):
         return _brief(states.name(state), form, state)
-    text = _brief(seen.key(state), form, state)
+    text = _brief(observations.key(state), form, state)
     if text == f"#{state}":  # the observation is too long, but the name may not be
         text = _brief(states.name(state), form, state) if states.named else text
     return text if text in (str(state), f"#{state}") else f"{text} #{state}"
@@ -74,12 +56,12 @@ def interval_text(least: float, most: float) -> str:
         return f"between {float(low):zg} and {float(+Decimal(most)):zg}"
 
 
-def _brief(name: Any, form: Any, state: int) -> str:
+def _brief(name: object, form: Callable[[object], str], state: int) -> str:
     """The text of a name, or ``#12`` for the state with that index if the text would be long."""
 
-    def text(part: Any) -> str:
+    def text(part: object) -> str:
         if isinstance(part, tuple) and not hasattr(part, "_fields"):
-            return f"({', '.join(map(text, part))}{',' * (len(part) == 1)})"
+            return f"({text(part[0])},)" if len(part) == 1 else f"({', '.join(map(text, part))})"
         return f"{part:.6g}" if isinstance(part, float) else repr(part)
 
     full = text(name) if isinstance(name, tuple) else form(name)

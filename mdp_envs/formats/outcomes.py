@@ -4,7 +4,7 @@ In such a list an ending belongs to the transition, while in an `MDP` it belongs
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,8 +14,10 @@ from mdp_envs.internal.arrays import FLOAT32_SLACK
 from mdp_envs.internal.memory import require_memory
 from mdp_envs.internal.messages import Message, warn_user
 from mdp_envs.internal.names import Names
-from mdp_envs.internal.types import Floats, Integers, Mask
+from mdp_envs.internal.types import Array, Floats, Integers, Mask
 from mdp_envs.mdp import MDP
+from mdp_envs.mdp.outcomes import OutcomeTable
+from mdp_envs.mdp.tables import spelled_probability
 
 _BYTES_PER_PAIR = 100  # the peak while an MDP is made
 
@@ -32,20 +34,23 @@ class Outcomes:
     terminated: Mask
     origin: Integers
 
-    def __getitem__(self, chosen: Any) -> Self:
+    def __getitem__(self, chosen: Array | slice) -> Self:
         if isinstance(chosen, np.ndarray) and chosen.dtype == bool and chosen.all():
             return self
         return type(self)(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
     @classmethod
     def of(cls, mdp: MDP) -> Self:
-        """Every stored transition of ``mdp``, in order, those of infeasible actions included."""
-        P = mdp.transitions
-        rows = np.repeat(np.arange(P.shape[0]), np.diff(P.indptr))
+        """Every outcome of ``mdp``, in order, those of infeasible actions included."""
+        rows, target, probability, columns = mdp._list_outcomes(np.arange(mdp.r.size))
         state, action = np.divmod(rows, mdp.n_actions)
-        reward = mdp.transition_rewards.data
-        target = P.indices.astype(np.int64)
-        return cls(state, action, target, P.data, reward, mdp.terminal[target], rows)
+        ends = mdp.terminal[target]
+        return cls(state, action, target, probability, columns["reward"], ends, rows)
+
+    def table(self, S: int, A: int) -> OutcomeTable:
+        """These outcomes, grouped by their transitions in a model of that size."""
+        rows = self.state * A + self.action
+        return OutcomeTable.of(S * A, rows, self.target, self.probability, reward=self.reward)
 
 
 def assemble(
@@ -73,8 +78,8 @@ def assemble(
         terminal &= ~exits
     # These end the episode in a state that is otherwise played on from.
     diverted = possible.terminated & ~terminal[possible.state] & ~terminal[possible.target]
-    added = int(diverted.any() and not states.has_end)
-    S, A = states.size + added, actions.size
+    all_states = states.with_end() if diverted.any() and not states.has_end else states
+    S, A = all_states.size, actions.size
     require_room(S, A, "Use the same action names in every state, so that there are fewer of them.")
     feasible = _check_sums(outcomes[~terminal[outcomes.state]], S, A, normalize, place)
     if (stuck := np.flatnonzero(~feasible[: states.size].any(axis=1) & ~terminal)).size:
@@ -85,19 +90,21 @@ def assemble(
         )
     played = ~terminal[possible.state]
     _warn_of_dropped_rewards(possible, played, place)
-    P, r = _merged(possible[played], np.where(diverted, S - 1, possible.target)[played], S, A)
-    names: Any = {"state_names": states.with_end() if added else states, "action_names": actions}
+    table = replace(possible, target=np.where(diverted, S - 1, possible.target))[played].table(S, A)
+    P, rewards = table.merged(S)
+    names: Any = {"state_names": all_states, "action_names": actions}
     mdp = MDP(
         P,
-        r,
-        initial=None if initial is None else np.append(initial, [0.0] * added),
-        terminal=np.append(terminal, np.ones(added, dtype=bool)),
+        _per_pair_if_equal(rewards, A),
+        initial=None if initial is None else np.append(initial, np.zeros(S - states.size)),
+        terminal=np.append(terminal, np.ones(S - states.size, dtype=bool)),
         exits=exits,
         feasible=feasible,
         normalize=normalize,
         **names,
     )
     mdp._from_outcomes = True
+    mdp._keep_outcomes(table)
     return mdp
 
 
@@ -125,10 +132,9 @@ def _check_entries(outcomes: Outcomes, place: Callable[[Outcomes], str]) -> None
     """Check before outcomes are merged, which could hide a negative probability."""
     probability, reward = outcomes.probability, outcomes.reward
     if (odd := np.flatnonzero(~((probability >= 0) & (probability < np.inf)))).size:
-        kind = "NaN" if np.isnan(probability[odd[0]]) else f"{probability[odd[0]]:.9g}"
         raise ValueError(
-            f"{place(outcomes[odd[:1]])}: the probability is {kind}"
-            f"{', which is negative' * bool(probability[odd[0]] < 0)}. Give one between 0 and 1."
+            f"{place(outcomes[odd[:1]])}: the probability is "
+            f"{spelled_probability(probability[odd[0]])}. Give one between 0 and 1."
         )
     if (odd := np.flatnonzero(~(reward < np.inf) & (probability > 0))).size:
         kind = "NaN" if np.isnan(reward[odd[0]]) else "+inf"
@@ -204,27 +210,12 @@ def _reachable(sources: Integers, targets: Integers, starts: Mask) -> Mask:
     return found[:-1]
 
 
-def _merged(outcomes: Outcomes, target: Integers, S: int, A: int) -> tuple[Any, Any]:
-    """``P`` and ``r``. Outcomes with the same next state become one, at their mean reward."""
-    pair = outcomes.state * A + outcomes.action
-    order = np.argsort(pair * S + target, kind="stable")
-    pair, target = pair[order], target[order]
-    probability, reward = outcomes.probability[order], outcomes.reward[order]
-    firsts = np.flatnonzero(np.diff(pair, prepend=-1) | np.diff(target, prepend=-1))
-    if len(firsts) < len(pair):
-        total = np.add.reduceat(probability, firsts)
-        shares = probability / np.repeat(total, np.diff(firsts, append=len(pair)))
-        least, most = np.minimum.reduceat(reward, firsts), np.maximum.reduceat(reward, firsts)
-        # Clipped, so that the mean of equal rewards is exact.
-        reward = np.clip(np.add.reduceat(shares * reward, firsts), least, most)
-        pair, target, probability = pair[firsts], target[firsts], total
-    indptr = np.append(0, np.bincount(pair, minlength=S * A).cumsum())
-    P = sp.csr_array((probability, target, indptr), shape=(S * A, S))
-    r = np.zeros(S * A)
-    r[pair] = reward
-    if np.array_equal(r[pair], reward):
-        return P, r.reshape(S, A)
-    return P, sp.csr_array((reward, target, indptr), shape=P.shape)
+def _per_pair_if_equal(rewards: sp.csr_array, A: int) -> Floats | sp.csr_array:
+    """Transition rewards as ``(S, A)`` where that loses nothing, and otherwise as they are."""
+    rows = np.repeat(np.arange(rewards.shape[0]), np.diff(rewards.indptr))
+    r = np.zeros(rewards.shape[0])
+    r[rows] = rewards.data
+    return r.reshape(-1, A) if np.array_equal(r[rows], rewards.data) else rewards
 
 
 def read_outcome(outcome: Any) -> tuple[float, Any, float, bool]:

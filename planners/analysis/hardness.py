@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -10,14 +9,14 @@ from mdp_envs import MDP
 from mdp_envs.internal.pickles import formerly
 from planners.bellman import graph
 from planners.bellman.backends import operator_of
-from planners.bellman.operator import BellmanOperator
+from planners.bellman.table import TableOperator
 from planners.exact.criteria.average import Average
 from planners.exact.criteria.proper_optimum import best_policy
 from planners.exact.solve import solve
 from planners.problem import ProblemLike, read_problem
 from planners.solution import Solution
 
-_MOST_STATES_UNASKED = 100  # printing a larger model's hardness does not compute its diameter
+_MOST_STATES_TO_PRINT_DIAMETER = 100  # it takes one solve for each state
 
 
 def hardness(problem: ProblemLike) -> "Hardness":
@@ -99,7 +98,10 @@ class Hardness:
         return float((np.asarray(best.bias)[:, None] - q)[worse].min(initial=np.inf))
 
     def __repr__(self) -> str:
-        cheap = self.mdp.n_states <= _MOST_STATES_UNASKED or self.communication != "communicating"
+        cheap = (
+            self.mdp.n_states <= _MOST_STATES_TO_PRINT_DIAMETER
+            or self.communication != "communicating"
+        )
         known = cheap or "diameter" in vars(self)
         diameter = f"{self.diameter:.8g}" if known else "not computed (ask for .diameter)"
         return (
@@ -110,12 +112,12 @@ class Hardness:
             f"  smallest gap   {self.min_gap:.8g}"
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         state.pop("_table", None)
         vars(self).update(state)
 
     @property
-    def _operator(self) -> BellmanOperator:
+    def _operator(self) -> TableOperator:
         return operator_of(self.mdp, 1.0)
 
     @cached_property

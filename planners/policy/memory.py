@@ -1,13 +1,12 @@
-"""Noticing an agent whose action depends on numbers that it changes as it is asked."""
+"""Noticing an agent whose action depends on numbers that it changes as it is called."""
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from mdp_envs.internal.types import Floats, Indices
-from planners.policy.side_effects import HeldNumbers
+from planners.policy.held_numbers import HeldNumbers
 
 _MOST_STATES = 50
 _MOST_MEMORIES = 4
@@ -17,7 +16,7 @@ _LATE = 10**6  # a count of calls that is beyond any episode
 def state_with_memory(
     numbers: HeldNumbers,
     states: Indices,
-    ask: Callable[[int], Any],
+    ask: Callable[[int], object],
     probabilities: Callable[[list[int]], Floats],
 ) -> int | None:
     """A state whose likeliest action depends on the agent's ``numbers``, if one is found.

@@ -1,4 +1,4 @@
-"""Exact tables from Stable-Baselines3 models, found by asking their networks about every state.
+"""Exact tables from Stable-Baselines3 models, found by calling their networks on every state.
 
 A model is known by what it can do, so no RL library is imported. Nothing here draws a random
 number or leaves a trace in the model, so it is safe in the middle of training.
@@ -11,22 +11,21 @@ from typing import Any
 
 import numpy as np
 
+from mdp_envs.internal.libraries import is_sb3
 from mdp_envs.internal.types import Floats, Indices, Mask
 from mdp_envs.observations import Observations
 from planners.policy import sb3_training
 from planners.policy.batches import as_floats, ask_in_batches
 from planners.policy.functions import exploration_hidden, read_state_by_state, recurrent
+from planners.policy.networks import eval_mode
 from planners.policy.scores import epsilon_greedy
-from planners.policy.side_effects import eval_mode
 from planners.policy.snapshot import AgentSnapshot, Request
 from planners.policy.tables import checked_policy
-
-_LIBRARIES = ("stable_baselines3", "sb3_contrib")
 
 Masks = Mask | None  # one row per state, as ``predict`` takes them
 
 
-def is_model(agent: Any) -> bool:
+def is_model(agent: object) -> bool:
     """Whether ``agent`` is a Stable-Baselines3 model, or the policy of one."""
     return hasattr(_policy(agent), "obs_to_tensor")
 
@@ -84,22 +83,21 @@ def read_model(agent: Any, request: Request) -> AgentSnapshot:
     return replace(snapshot, gamma=agent.gamma, critic=critic, exploring=exploring)
 
 
-def _policy(agent: Any) -> Any:
+def _policy(agent: object) -> Any:
     return agent if hasattr(agent, "obs_to_tensor") else getattr(agent, "policy", None)
 
 
-def _takes(policy: Any, argument: str) -> bool:
+def _takes(policy: object, argument: str) -> bool:
     method = getattr(policy, "get_distribution", None)
     return method is not None and argument in inspect.signature(method).parameters
 
 
-def _has_own_rule(agent: Any, values: Any) -> bool:
+def _has_own_rule(agent: object, values: object) -> bool:
     """Whether the user's code stands between the networks and the action, as a shield does."""
     policy = _policy(agent)
     places = (agent, "predict"), (policy, "predict"), (policy, "_predict"), (values, "_predict")
     methods = [getattr(owner, name) for owner, name in places if hasattr(owner, name)]
-    homes = [getattr(method, "__module__", None) or "" for method in methods]
-    return any(home.partition(".")[0] not in _LIBRARIES for home in homes)
+    return not all(is_sb3(getattr(method, "__module__", None)) for method in methods)
 
 
 def _ask(policy: Any, seen: Observations, question: Callable[[Any, Any], Any]) -> Floats:

@@ -8,12 +8,14 @@ from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.bellman import linear_programs, supersolutions, visits
 from planners.bellman.evaluation import chain_values, noise_in
 from planners.bellman.operator import BellmanOperator
+from planners.bellman.table import TableOperator, require_table
 from planners.exact.criteria.answer import Answer
 from planners.exact.criteria.base import Criterion
 from planners.exact.criteria.inexact_policy_iteration import inexact_policy_iteration
 from planners.exact.criteria.monitor import SLOW, ConvergenceMonitor
 from planners.exact.options import Options, tolerance
 from planners.linalg.rounding import EPS, require_finite, size_of, up
+from planners.objective import Objective
 from planners.tabular_policy import TabularPolicy
 
 
@@ -23,12 +25,12 @@ class _Monitor(ConvergenceMonitor):
     def _proof(self, values: Floats, change: float, tol: float, stalled: bool) -> Answer | None:
         gamma = self.operator.gamma
         if stalled or gamma * change <= (1 - gamma) * tol:
-            answer = self._as_it_is(values)
+            answer = self._with_bound(values)
             if answer.bound <= tol:
                 return answer
         beyond_float64 = self._count >= SLOW and tol < EPS / 2 * size_of(values)
         if stalled or (beyond_float64 and self._count == SLOW):
-            return self._exactly(values)
+            return self._finish_by_solving(values)
         return None
 
 
@@ -37,12 +39,17 @@ class Discounted(Criterion):
 
     monitor_class = _Monitor
 
+    @classmethod
+    def applies_to(cls, objective: Objective) -> bool:
+        return objective.kind == "discounted"
+
     def optimise(
         self, tol: float | None, start: Answer | None = None, *, direct: bool = False
     ) -> Answer:
         values, keep = (None, None) if start is None else (start.values, start.actions)
         operator, rows = self.operator, None
-        if start is None and not operator.is_chain and self._mostly_infeasible():
+        prunable = start is None and not operator.is_chain and self._mostly_infeasible()
+        if prunable and isinstance(operator, TableOperator):
             operator, rows = operator.keep(self.mdp.feasible.ravel())
         answer = inexact_policy_iteration(operator, tol, values, keep, direct=direct)
         goal, ends = tolerance(tol, answer.values), self.mdp.terminal
@@ -85,10 +92,10 @@ class Discounted(Criterion):
         return 2 * (1 - self.operator.gamma) * answer.bound if proven else answer.noise
 
     def linear_program(self) -> tuple[Floats, int]:
-        return linear_programs.least_values(self.operator)
+        return linear_programs.least_values(require_table(self.operator, "A linear program"))
 
     def occupancy(self, policy: TabularPolicy) -> Floats:
-        chain = self.operator.induced_chain(policy.table)
+        chain = require_table(self.operator, "Occupancy").induced_chain(policy.table)
         return visits.expected_visits(chain, self.mdp.initial, self.mdp.terminal)
 
     def _mostly_infeasible(self) -> bool:

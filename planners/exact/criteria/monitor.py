@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
 from mdp_envs.internal.progress import progress_bar
 from mdp_envs.internal.types import Floats
 from planners.bellman.operator import BellmanOperator
+from planners.bellman.table import require_table
 from planners.exact.criteria.answer import Answer
 from planners.exact.options import Options
 from planners.linalg.rounding import EPS, require_finite, size_of
@@ -18,23 +19,33 @@ MOST_SWEEPS = 1_000_000
 SLOW = 10_000  # sweeps after which an exact method is asked whether more of them can help
 
 
+class _Solver(Protocol):
+    """What a monitor needs of its `Criterion`."""
+
+    @property
+    def operator(self) -> BellmanOperator: ...
+    def optimise(self, tol: float | None, start: Answer | None = None) -> Answer: ...
+    def bound_values(self, rough: Answer) -> Answer: ...
+
+
 class ConvergenceMonitor:
     """Iterate ``values = step(values)`` from ``start``. Each criterion has a subclass."""
 
-    def __init__(self, criterion: Any, options: Options, method: str, sweep: str) -> None:
+    def __init__(self, criterion: _Solver, options: Options, method: str, sweep: str) -> None:
         self._criterion, self._options = criterion, options
         self._method, self._sweep = method, sweep
         given = options.initial_values
-        self.operator: BellmanOperator = criterion.operator
+        self.operator = criterion.operator
         self.start = np.zeros(self.operator.n_states) if given is None else given.copy()
         self._count, self._least, self._least_at = 0, np.inf, 0
         self._prepare()
+        in_place = sweep == "gauss-seidel"
+        self._table = require_table(self.operator, "A Gauss–Seidel sweep") if in_place else None
         self._vanishing = EPS * min(size_of(self.start), size_of(self.operator.r) or np.inf)
 
     def sweep(self, values: Floats) -> Floats:
         """One sweep of value iteration."""
-        in_place = self._sweep == "gauss-seidel"
-        return self.operator.sweep(values) if in_place else self.operator.backup(values)
+        return self._table.sweep(values) if self._table else self.operator.backup(values)
 
     def run(self, step: Callable[[Floats], Floats]) -> Answer:
         """Repeat ``step`` until the stopping rule is met or the iterations run out."""
@@ -51,7 +62,7 @@ class ConvergenceMonitor:
                     advance(f"change {change:.1e}")
                 answer = self._verdict(values, change)
                 if answer is None and self._count >= (options.max_iterations or MOST_SWEEPS):
-                    answer = replace(self._as_it_is(values), spent=True)
+                    answer = replace(self._with_bound(values), spent=True)
         return replace(answer, iterations=self._count, method=self._method, history=tuple(history))
 
     def _verdict(self, values: Floats, change: float) -> Answer | None:
@@ -66,8 +77,8 @@ class ConvergenceMonitor:
         if self._options.stop == "bound":
             return self._proof(values, change, tol, stalled)
         if change < tol or change == 0 or (stalled and self._options.tol is None):
-            return self._as_it_is(values)
-        return replace(self._as_it_is(values), spent=True) if cycling else None
+            return self._with_bound(values)
+        return replace(self._with_bound(values), spent=True) if cycling else None
 
     def _prepare(self) -> None:
         """Adjust ``operator`` and ``start``."""
@@ -81,11 +92,11 @@ class ConvergenceMonitor:
     def _iterate(self, values: Floats) -> Iterate:
         return Iterate(values.copy(), self.operator.greedy(values)[1])
 
-    def _as_it_is(self, values: Floats) -> Answer:
+    def _with_bound(self, values: Floats) -> Answer:
         iterate = self._iterate(values)
         return self._criterion.bound_values(Answer(iterate.values, iterate.policy))
 
-    def _exactly(self, values: Floats) -> Answer:
+    def _finish_by_solving(self, values: Floats) -> Answer:
         self._method += ", finished by a linear solve"
         iterate = self._iterate(values)
         return self._criterion.optimise(self._options.tol, Answer(iterate.values, iterate.policy))
@@ -95,4 +106,8 @@ class ConvergenceMonitor:
 
         Without a discount a small change proves nothing, so a linear solve finishes the work.
         """
-        return self._exactly(values) if change <= tol or stalled or self._count >= SLOW else None
+        return (
+            self._finish_by_solving(values)
+            if change <= tol or stalled or self._count >= SLOW
+            else None
+        )

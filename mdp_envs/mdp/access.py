@@ -1,13 +1,21 @@
 """The parts of an `MDP` that planners read and users do not. No array is copied."""
 
 from copy import copy
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import scipy.sparse as sp
 
 from mdp_envs.internal.names import Names
 from mdp_envs.internal.types import Floats
 from mdp_envs.mdp.model import MDP
+
+if TYPE_CHECKING:
+    from mdp_envs.mdp.stages import Stages
+
+
+def stages_of(mdp: MDP) -> "Stages | None":
+    """The stages of a model that holds them in the place of a table."""
+    return vars(mdp).get("_stages")
 
 
 def states_of(mdp: MDP) -> Names:

@@ -239,6 +239,18 @@ class ListedObservations(Observations):
         listed._keep(space, {(): NumberColumn.of(space, rows)}, rows.shape[0], terminal)
         return listed
 
+    @classmethod
+    def from_parts(
+        cls, space: Space, example: object, rows: Mapping[Path, Array], terminal: ArrayLike
+    ) -> Self:
+        """Observations in the form of ``example``, with ``(n, width)`` entries for each part."""
+        listed = cls(space, [example])
+        columns = {path: copy(column) for path, column in listed._columns.items()}
+        for path, column in columns.items():
+            vars(column).update(_values=rows[path], _first=None)
+        listed._keep(space, columns, len(next(iter(rows.values()))), terminal)
+        return listed
+
     def _taken(self, states: States, terminal: ArrayLike) -> Self:
         """The observations of these states, as those of the states 0, 1, 2 and so on."""
         new = copy(self)

@@ -5,7 +5,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from mdp_envs.mdp.stages import Block, Draws, Stages
+from mdp_envs.internal.names import Names
+from mdp_envs.mdp.stages import Block, Draws, StagedMDP, Stages
 
 
 def random_draws(rng, n_laws):
@@ -41,6 +42,13 @@ def random_stages(seed, n_states=7, n_actions=3, n_terminal=0):
     cell = rng.integers(sum(x.n_rows * x.width for x in blocks), size=(C, n_actions))
     reward = rng.normal(size=cell.shape).round(1)
     return Stages(row.astype(np.int32), cell.astype(np.int32), reward, blocks)
+
+
+def random_staged_mdp(seed, n_states=7, n_actions=3, n_terminal=0):
+    stages = random_stages(seed, n_states, n_actions, n_terminal)
+    initial = (stages.row >= 0) / (n_states - n_terminal)
+    names = Names("state", n_states, None), Names("action", n_actions, None)
+    return StagedMDP(stages, initial, None, *names)
 
 
 def rational_outcomes(stages, state, action):

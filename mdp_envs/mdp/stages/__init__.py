@@ -5,5 +5,6 @@ Importing this package loads Numba.
 
 from mdp_envs.mdp.stages.block import Block, Draws
 from mdp_envs.mdp.stages.chain import Stages
+from mdp_envs.mdp.stages.model import StagedMDP
 
-__all__ = ["Block", "Draws", "Stages"]
+__all__ = ["Block", "Draws", "StagedMDP", "Stages"]

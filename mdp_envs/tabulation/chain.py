@@ -6,7 +6,7 @@ through its points, to its outcomes. A few cases are followed one by one, and ma
 """
 
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from struct import Struct
 from typing import Any, Protocol
 
@@ -17,6 +17,7 @@ from mdp_envs.execution.graph.evaluation import Columns, Missing, value_of
 from mdp_envs.execution.graph.nodes import ONLY, Node
 from mdp_envs.execution.paths import (
     Branch,
+    Draw,
     Irreproducible,
     Link,
     Round,
@@ -28,8 +29,9 @@ from mdp_envs.execution.paths import (
 from mdp_envs.execution.run import NEGLIGIBLE, TooManyOutcomes
 from mdp_envs.execution.state.snapshots import packing_of
 from mdp_envs.internal.rows import columns_of, distinct_rows, number_rows, runs
-from mdp_envs.internal.types import Array, Floats
+from mdp_envs.internal.types import Array, Floats, Indices, Integers
 from mdp_envs.tabulation.elimination import absorbed
+from mdp_envs.tabulation.method import TooLargeForTable
 
 # How a call ends. The user's code has FAILED with an error, or a loop of it GAVE_UP with one. A
 # case is BROKEN if a new path needs a value that it has dropped, and LOST in a negligible tail.
@@ -38,8 +40,9 @@ FEW = 24  # so many cases are quicker one by one
 _BLOCK = 2**19  # cases on arrays at a time
 _FIRST_WAVES, _MOST_WAVES = 24, 20_000
 _MOST_POINTS = 2**21  # twice as many in one batch of calls are refused
+_MOST_RECORDS = 2**21  # beyond this, the draws are better followed by the staged search
 _RARE_ERROR = 1e-3  # a loop that gives up more often than this has its error passed on
-_NO_CHOICE = -(2**63)
+NO_CHOICE = -(2**63)
 _SOURCE, _CHOICE, _MASS = (Node(-1, ONLY[kind]) for kind in (int, int, float))
 
 
@@ -130,8 +133,8 @@ class Chain:
         Whether a tail of negligible mass has been left out.
     """
 
-    def __init__(self, owner: Owner, limit: int) -> None:
-        self._owner, self._limit = owner, limit
+    def __init__(self, owner: Owner, limit: int, may_stage: bool = False) -> None:
+        self._owner, self._limit, self._may_stage = owner, limit, may_stage
         self.parent, self.choice = array("q"), array("q")
         self.moves = Records(source="i", target="i", probability="d", reward="d")
         self.exits = Records(
@@ -168,7 +171,7 @@ class Chain:
             pairs = zip(
                 exits["source"][erring].tolist(), exits["seen"][erring].tolist(), strict=True
             )
-            errors = {self.witness(source, _NO_CHOICE)[:2]: self.errors[k] for source, k in pairs}
+            errors = {self.witness(source, NO_CHOICE)[:2]: self.errors[k] for source, k in pairs}
             for k in np.flatnonzero(failed).tolist():
                 name = int(states[k]), int(calls[k])
                 failures.append((*name, errors.get(name) or next(iter(errors.values()))))
@@ -181,7 +184,7 @@ class Chain:
         while self.parent[point] >= 0:
             choices.append(self.choice[point])
             point = self.parent[point]
-        drawn = [each for each in reversed(choices) if each != _NO_CHOICE]
+        drawn = [each for each in reversed(choices) if each != NO_CHOICE]
         return -1 - self.parent[point], self.choice[point], drawn
 
     def _start(self, states: Any, calls: Any) -> None:
@@ -192,7 +195,7 @@ class Chain:
             self.choice.extend(calls)
             for point, (state, call) in enumerate(zip(states, calls, strict=True), start=first):
                 root, known = self._owner.inputs(state, call)
-                self._one(root, None, known, point, _NO_CHOICE, 1.0, none)
+                self._one(root, None, known, point, NO_CHOICE, 1.0, none)
             return
         states, calls = np.asarray(states, np.int64), np.asarray(calls, np.int64)
         self.parent.frombytes((-1 - states).tobytes())
@@ -202,7 +205,7 @@ class Chain:
             inputs = list(known)
             known |= {
                 _SOURCE: first + positions,
-                _CHOICE: np.full(n, _NO_CHOICE),
+                _CHOICE: np.full(n, NO_CHOICE),
                 _MASS: np.ones(n),
             }
             self._many(root, None, Columns(n, known), inputs, none)
@@ -253,7 +256,7 @@ class Chain:
             cases = [dict(zip(live, layout.packing.unpack(key), strict=True)) for key in keys]
             if is_round:
                 for point, known in zip(points, cases, strict=True):
-                    self._one(stage, None, known, point, _NO_CHOICE, 1.0, settled)
+                    self._one(stage, None, known, point, NO_CHOICE, 1.0, settled)
                 return
             laws = [event.law(*[value_of(x, known) for x in event.parameters]) for known in cases]
             if sum(len(law.values) for law in laws) <= FEW:
@@ -267,17 +270,12 @@ class Chain:
         n, given = len(keys), columns_of(keys, [node.is_float for node in live])
         columns = Columns(n, dict(zip(live, given, strict=True)) | {_SOURCE: np.array(points)})
         if is_round:
-            columns.set(_CHOICE, np.full(n, _NO_CHOICE))
+            columns.set(_CHOICE, np.full(n, NO_CHOICE))
             columns.set(_MASS, np.ones(n))
             self._many(stage, None, columns, live, settled)
             return
-        varying = [node for node in event.parameters if node.value is None]
-        first, kinds = distinct_rows([columns[node] for node in varying], n)
-        cases = columns.select(first).cases(varying)
-        laws = [event.law(*[value_of(x, known) for x in event.parameters]) for known in cases]
-        self.cut |= any(law.cut for law in laws)
-        values, masses = (np.concatenate([law[part] for law in laws]) for part in (0, 1))
-        sizes = np.array([len(law.values) for law in laws])
+        kinds, sizes, values, masses, cut = laws_in(event, columns)
+        self.cut |= cut
         starts, step = sizes.cumsum() - sizes, max(_BLOCK // sizes.max(), 1)
         for begin in range(0, n, step):
             own = kinds[begin : begin + step]
@@ -287,6 +285,8 @@ class Chain:
             drawn.set(_CHOICE, chosen)
             drawn.set(_MASS, masses[places])
             self._many(stage, None, drawn, [*live, event.node], settled)
+            if self._may_stage and len(self.moves) + len(self.exits) > _MOST_RECORDS:
+                raise TooLargeForTable
             if len(self.parent) > self._most_points:
                 raise TooManyOutcomes("The draws of one call have millions of outcomes")
 
@@ -374,7 +374,8 @@ class Chain:
                 if type(at) is not Vertex:
                     self._end_many(at, columns, settled)
                 elif type(at.event) is Branch:
-                    pending += [(at, *part) for part in _parted(at.event.node, columns)][::-1]
+                    parts = parted(at.event.node, columns)[::-1]
+                    pending += [(at, x, columns if k is None else columns.select(k)) for x, k in parts]
                 else:
                     pending.append((at, None, columns))
             except Missing:
@@ -418,16 +419,30 @@ def _further(terms: Terms, settled: Terms) -> Any:
     return terms if len(terms) < 2 else sorted(terms, key=lambda term: term[0].serial)
 
 
-def _parted(node: Node, columns: Columns) -> list[tuple[Any, Columns]]:
-    """The cases in which ``node`` has each of its values."""
+def laws_in(draw: Draw, columns: Columns) -> tuple[Indices, Integers, Integers, Floats, bool]:
+    """The number of the law of a draw in each case.
+
+    Then the size of each law, their values and probabilities, and whether a tail was cut.
+    """
+    varying = [node for node in draw.parameters if node.value is None]
+    first, kinds = distinct_rows([columns[node] for node in varying], columns.size)
+    cases = columns.select(first).cases(varying)
+    laws = [draw.law(*[value_of(x, known) for x in draw.parameters]) for known in cases]
+    values, masses = (np.concatenate([law[part] for law in laws]) for part in (0, 1))
+    sizes = np.array([len(law.values) for law in laws])
+    return kinds, sizes, values, masses, any(law.cut for law in laws)
+
+
+def parted(node: Node, columns: Columns) -> list[tuple[Hashable, Indices | None]]:
+    """Each value of ``node`` as a key, with the cases that have it, or None for all."""
     column = columns[node]
     first, kinds = distinct_rows([column], columns.size)
     keys = column[first].tolist()
     keys = list(map(branch_key, keys)) if node.is_float else keys
     if len(keys) == 1:
-        return [(keys[0], columns)]
+        return [(keys[0], None)]
     if len(keys) == 2:
         parts = [np.flatnonzero(kinds == 0), np.flatnonzero(kinds)]
     else:
         parts = np.split(np.argsort(kinds, kind="stable"), np.bincount(kinds).cumsum()[:-1])
-    return [(key, columns.select(part)) for key, part in zip(keys, parts, strict=True)]
+    return list(zip(keys, parts, strict=True))

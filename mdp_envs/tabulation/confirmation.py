@@ -10,7 +10,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from random import Random
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
@@ -20,22 +20,69 @@ from mdp_envs.execution.laws import Masses
 from mdp_envs.execution.run import Disagreement, Forced, Restart
 from mdp_envs.execution.runner import real_numbers
 from mdp_envs.execution.state.fields import Role
-from mdp_envs.execution.state.snapshots import Snapshot
-from mdp_envs.tabulation.chain import CONTINUES, TERMINATED, TRUNCATED
-from mdp_envs.tabulation.episodes import blame_ignored, check_starts
-from mdp_envs.tabulation.program import RESET, Outcome
+from mdp_envs.execution.state.snapshots import Shape, Snapshot
+from mdp_envs.internal.types import Mask
+from mdp_envs.tabulation.chain import CONTINUES, FAILED, TERMINATED, TRUNCATED
+from mdp_envs.tabulation.episodes import blame_ignored
+from mdp_envs.tabulation.program import RESET, Outcome, Program
 from mdp_envs.tabulation.search import Search
 from mdp_envs.tabulation.states import observation_of
 from mdp_envs.tabulation.table import Table
 from mdp_envs.tabulation.walk import Walk, likely, walk
 
-Step = tuple[int, Sequence[int]]  # a call, and its draws
+Witness = tuple[int, int, Sequence[int]]  # the number of a snapshot, a call, and its draws
 # So many steps are spent on paths, and on the sample, however long they take. The sample may then
 # go on to its most steps while time lasts.
 _LEAST_STEPS, _LEAST_SAMPLED, _MOST_SAMPLED = 20_000, 300, 3000
 _SAMPLED_EPISODE = 100
 _MOST_WAYS = 8  # a place that pins more values is not taken for a branch
 _PERSISTENCE = 0.97
+
+
+class Found(Protocol):
+    """What a search has found.
+
+    Attributes
+    ----------
+    origins : list of int
+        The snapshots from which ``reset`` was followed.
+    witnesses : dict
+        For each path that some state takes, a call that takes it.
+    reached : sequence of int
+        The snapshots from which episodes go on.
+    """
+
+    program: Program
+    origins: list[int]
+    witnesses: dict[Outcome, Witness]
+    reached: Sequence[int]
+
+    def snapshot(self, number: int) -> Snapshot:
+        """The snapshot with this number."""
+
+    def depth(self, number: int) -> int:
+        """The least number of steps to a snapshot."""
+
+    def arrival(self, number: int) -> Witness:
+        """The last of those steps."""
+
+    def state_of(self, snapshot: Snapshot, observation: int) -> tuple[int, int] | None:
+        """The numbers of a state and of its snapshot, if it was found."""
+
+    def allowed(self, state: int) -> Mask:
+        """``(A,)``: the actions that were followed from a state."""
+
+    def is_left_out(self, walk: Walk, arrives: bool) -> bool:
+        """Whether a call lies in a negligible tail. ``arrives`` says that its state was found."""
+
+    def has_outcome(self, state: int, call: int, walk: Walk, after: int | None, seen: int) -> bool:
+        """Whether the model has what a call has come to along the paths."""
+
+    def may_start_in(self, state: int) -> bool:
+        """Whether a ``reset`` from some origin leads to a state."""
+
+    def check_starts(self) -> None:
+        """Refuse if the origins have different start distributions."""
 
 
 class Confirmation:
@@ -47,21 +94,19 @@ class Confirmation:
         The paths that no real episode has taken yet.
     """
 
-    def __init__(self, search: Search, table: Table, seconds: float) -> None:
-        self._search, self._states, self._program = search, search.states, search.program
-        self._table, self._seconds, self._random = table, seconds, Random(0)
+    def __init__(self, found: Found, seconds: float) -> None:
+        self._found, self._program, self._witnesses = found, found.program, found.witnesses
+        self._seconds, self._random = seconds, Random(0)
         self._likely = likely(self._random)
-        program = search.program
-        self._witnesses = {x: search.chain.witness(*at) for x, at in search.states.reached.items()}
-        self._witnesses = {x: each for x, each in self._witnesses.items() if each[1] >= RESET}
         self.pending = set(self._witnesses)
         self._confirmed_traces: set[int] = set()
-        self._by_shape: dict[Any, list[Outcome]] = defaultdict(list)
+        self._by_shape: dict[Shape, list[Outcome]] = defaultdict(list)
         traces = {id(outcome.result): outcome for outcome in reversed(self._witnesses)}
         for outcome in traces.values():
             snapshot, call, _ = self._witnesses[outcome]
-            self._by_shape[self._states.shapes[snapshot], call == RESET].append(outcome)
-        self._own_limit = program.own_limit
+            if call != RESET:
+                self._by_shape[found.snapshot(snapshot).shape].append(outcome)
+        self._own_limit = found.program.own_limit
         self._steps = self._elapsed = 0
         self._now: int | None = None  # the number of the present snapshot, while an episode lasts
         self._state = 0
@@ -110,44 +155,41 @@ class Confirmation:
     def _take_next(self) -> bool:
         """Take a path that was found in a state of the present shape, if this state has it too."""
         assert self._now is not None
-        waiting = self._by_shape[self._states.shapes[self._now], False]
+        waiting = self._by_shape[self._found.snapshot(self._now).shape]
         while waiting and waiting[-1] not in self.pending:
             waiting.pop()
         for outcome in waiting[:-4:-1]:
             _, call, choices = self._witnesses[outcome]
-            allowed = self._table.law[self._state, call] >= 0
+            allowed = self._found.allowed(self._state)[call]
             if allowed and (found := self._walk(self._now, call, choices)).leaf in self.pending:
                 return self._follow(call, found)
         return False
 
     def _go_to(self, snapshot: int) -> bool:
         """Play the steps by which a snapshot was first reached."""
-        states, route = self._states, list[Step]()
-        if states.depth[snapshot] >= self._own_limit:
+        route: list[tuple[int, Sequence[int]]] = []
+        if self._found.depth(snapshot) >= self._own_limit:
             return False
         while not route or route[-1][0] != RESET:
-            snapshot, *step = self._search.chain.witness(
-                states.source[snapshot], states.choice[snapshot]
-            )
-            route.append(tuple(step))  # type: ignore[arg-type]
+            snapshot, call, choices = self._found.arrival(snapshot)
+            route.append((call, choices))
         return all(self._call(*step) for step in reversed(route))
 
     def _take_sample(self) -> None:
         """Episodes from random states on. Some avoid ending, and some repeat their action."""
-        random, states, first = self._random, self._states, self._steps
+        random, first, episode = self._random, self._steps, 0
         # Nothing but these episodes tests an ignored variable.
         least = _MOST_SAMPLED if self._program.fields.with_role(Role.IGNORED) else _LEAST_SAMPLED
         deadline = time.perf_counter() + self._seconds / 20
-        reached, episode = np.flatnonzero(np.array(states.depth) >= 0), 0
         while self._steps - first < (_MOST_SAMPLED if time.perf_counter() < deadline else least):
             episode += 1
-            snapshot = int(random.choice(reached))
-            near = states.depth[snapshot] < _SAMPLED_EPISODE or episode < 4
+            snapshot = int(random.choice(self._found.reached))
+            near = self._found.depth(snapshot) < _SAMPLED_EPISODE or episode < 4
             if not (near and episode % 3 and self._go_to(snapshot)) and not self._call(RESET, ()):
                 continue
             persistence, action = _PERSISTENCE * (episode % 4 > 1), -1
             for _ in range(_SAMPLED_EPISODE if episode % 2 else 10):
-                allowed = np.flatnonzero(self._table.law[self._state] >= 0).tolist()
+                allowed = np.flatnonzero(self._found.allowed(self._state)).tolist()
                 if self._now is None or not allowed:
                     break
                 for _ in range(4 if episode % 2 else 1):
@@ -159,7 +201,7 @@ class Confirmation:
                 self._follow(action, found)
 
     def _walk(self, snapshot: int, call: int, choices: Sequence[int]) -> Walk:
-        inputs = self._states.inputs(snapshot, call)
+        inputs = self._program.inputs(*self._found.snapshot(snapshot), call)
         return walk(*inputs, choices, self._choose, self._random)
 
     def _choose(self, law: Masses) -> int:
@@ -169,30 +211,29 @@ class Confirmation:
         """Make a real call, and return whether the episode goes on."""
         if call == RESET:
             self._steps += 1
-            return self._follow(RESET, self._walk(self._search.origins[0], RESET, choices))
-        if self._now is None or self._table.law[self._state, call] < 0:
+            return self._follow(RESET, self._walk(self._found.origins[0], RESET, choices))
+        if self._now is None or not self._found.allowed(self._state)[call]:
             return False
         return self._follow(call, self._walk(self._now, call, choices))
 
     def _follow(self, call: int, found: Walk) -> bool:
-        states, (leaf, known, *_) = self._states, found
-        self._now = None
-        if leaf is None or leaf not in states.reached:
+        leaf, known, self._now = found.leaf, found.known, None
+        if leaf is None or leaf.ending >= FAILED:
             return False
         result, seen, state = leaf.result, observation_of(leaf, known), None
         numbers = [value_of(node, known) for node in result.numbers]
         if result.shape is not None:
-            state = states.state_of(states.find(result.shape, numbers), seen)
-            if state is None and self._search.chain.cut:
-                return False  # these draws lie in a negligible tail
+            state = self._found.state_of(Snapshot(result.shape, numbers), seen)
+        if self._found.is_left_out(found, state is not None or result.shape is None):
+            return False
         if call != RESET and self._elapsed + 1 == self._own_limit >= self._program.stack.time_limit:
             return False
         self._steps += call != RESET
         self._elapsed = 0 if call == RESET else self._elapsed + 1
         observation, reward, ending, after = self._really(call, found)
-        if call == RESET and len(self._search.origins) > 1:  # what it leaves may be another's
-            state = states.state_of(states.find(after.shape, after.numbers), observation)
-            if state is None or not self._table.starts[:, state].any():
+        if call == RESET and len(self._found.origins) > 1:  # what it leaves may be another's
+            state = self._found.state_of(after, observation)
+            if state is None or not self._found.may_start_in(state[0]):
                 self._fail(call, "began in a state that was not found")
         else:
             timed_out = self._elapsed == self._own_limit and leaf.ending == CONTINUES
@@ -213,12 +254,12 @@ class Confirmation:
                 names := self._differing(after, Snapshot(result.shape, numbers))
             ):
                 self._fail(call, f"left {listing(names)} otherwise than the model")
-            if not self._is_in_table(call, state, seen, value_of(result.reward, known)):
+            if not self._found.has_outcome(self._state, call, found, None if state is None else state[0], seen):
                 self._fail(call, "had an outcome that the arrays did not find")
         self.pending.discard(leaf)
         self._confirmed_traces.add(id(result))
         if ending == CONTINUES and state is not None:
-            self._state, self._now = state, states.snapshot[state]
+            self._state, self._now = state
         return self._now is not None
 
     def _really(self, call: int, found: Walk) -> tuple[int, float, int, Snapshot]:
@@ -263,18 +304,6 @@ class Confirmation:
             "a generator"
         ]
 
-    def _is_in_table(self, call: int, state: int | None, seen: int, reward: float) -> bool:
-        table, laws = self._table, self._table.laws
-        if call == RESET:
-            return state is not None and table.starts[0, state] > 0
-        law = table.law[self._state, call]
-        own = slice(laws.cuts[law], laws.cuts[law + 1])
-        rewards = laws.reward[own][
-            (laws.target[own] == (-1 if state is None else state)) & (laws.seen[own] == seen)
-        ]
-        found = len(rewards) > 0 if self._program.means else reward in rewards.tolist()
-        return found or (self._search.chain.cut and self._search.chain.loops)
-
     def _show(self, observation: int) -> str:
         text = " ".join(repr(self._program.observed[observation]).split())
         return f"the observation {text:.80}"
@@ -286,7 +315,7 @@ class Confirmation:
         what = f"{program.name(call)} {what}" + f" in step {self._elapsed}" * (call >= 0)
         program.check_unseen()
         if call == RESET:
-            check_starts(self._search, self._table.minimised(None))
+            self._found.check_starts()
         blame_ignored(program, f"in a real episode, {what}")
         program.pin_more()
         raise TabulationError(f"In a real episode, {what}. {program.unseen_causes(call)}")

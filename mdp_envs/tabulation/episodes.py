@@ -10,6 +10,7 @@ from mdp_envs.execution.errors import TabulationError, listing
 from mdp_envs.execution.graph.evaluation import value_of
 from mdp_envs.execution.state.fields import Role, ignored_but_needed
 from mdp_envs.execution.state.snapshots import Snapshot
+from mdp_envs.internal.types import Indices
 from mdp_envs.tabulation.chain import CONTINUES
 from mdp_envs.tabulation.forecast import traced_walk
 from mdp_envs.tabulation.program import RESET, Program
@@ -36,7 +37,8 @@ def search_all_episodes(
         for origin in origins:
             search.start(origin)
         search.explore()
-        new = _other_origins(search, origins)
+        reached = np.flatnonzero(np.array(search.states.depth) >= 0)
+        new = other_origins(program, origins, reached, search.states.__getitem__)
         if not new:
             return search
         origins += new
@@ -59,22 +61,23 @@ def blame_ignored(program: Program, how: str) -> None:
         raise ignored_but_needed(fields, how)
 
 
-def _other_origins(search: Search, origins: list[Snapshot]) -> list[Snapshot]:
+def other_origins(
+    program: Program, origins: list[Snapshot], reached: Indices, snapshot_of: Callable[[int], Snapshot]
+) -> list[Snapshot]:
     """States from which one trial of ``reset`` goes otherwise than from any origin so far."""
-    program, states, random = search.program, search.states, Random(0)
+    random = Random(0)
 
     def trial(snapshot: Snapshot, choices: Any) -> tuple[Any, list[int]]:
-        leaf, known, taken, plan = traced_walk(program, snapshot, RESET, random, choices)
+        leaf, known, taken, plan, *_ = traced_walk(program, snapshot, RESET, random, choices)
         if leaf.ending != CONTINUES:
             raise leaf.error
         numbers = [value_of(node, known) for node in leaf.result.numbers]
         laws = [each[:2] for each in plan]
         return (leaf.result.shape, numbers, observation_of(leaf, known), laws), taken
 
-    reached = np.flatnonzero(np.array(states.depth) >= 0)
     sampled = reached[:: -(1 + len(reached) // _SAMPLED_STATES)].tolist()
     new: list[Snapshot] = []
-    for snapshot in dict.fromkeys([*program.ends, *map(states.__getitem__, sampled)]):
+    for snapshot in dict.fromkeys([*program.ends, *map(snapshot_of, sampled)]):
         expected, choices = trial(origins[0], ())
         found = trial(snapshot, choices)[0]
         others = (trial(other, choices)[0] for other in (*origins[1:], *new))

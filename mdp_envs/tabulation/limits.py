@@ -11,11 +11,13 @@ from gymnasium.spaces import Box
 
 from mdp_envs.execution.errors import APPROXIMATE, TabulationError, at, line_of, listing
 from mdp_envs.execution.run import NEVER, Restart
-from mdp_envs.execution.state.fields import Role
+from mdp_envs.execution.state.fields import Field, Role
 from mdp_envs.internal.memory import require_memory
 from mdp_envs.internal.messages import Message, warn_user
 from mdp_envs.tabulation.forecast import Forecast, forecast
 from mdp_envs.tabulation.laws import outcomes_per_call
+from mdp_envs.tabulation.method import TooLargeForTable
+from mdp_envs.tabulation.program import Program
 from mdp_envs.tabulation.search import Search
 from mdp_envs.tabulation.variables import Variable, Variables
 
@@ -29,16 +31,22 @@ _LEAST_FACTOR, _LEAST_DEPTH = (
 )  # by which, and for how long, a dead variable must grow to be blamed
 _MOST_SECONDS, _FIRST_SECONDS, _SURE_AFTER = 900, 4, 45
 _MANY_OUTCOMES = 2**23  # beyond this, outcomes that differ only in their rewards are merged
+_MOST_TABLE_STATES = 2**18
+_CALLS_PER_PATH = 64  # with fewer, the time goes into tracing, and stages would gain nothing
 _BYTES_PER_OUTCOME = 40  # while the model is made
 _EVERY = 0.02  # seconds between two looks, unless the states have grown much
 
 
 class Limits:
-    """Called after each batch. ``advance`` shows the progress."""
+    """Called after each batch. ``advance`` shows the progress.
 
-    def __init__(self, max_states: int | None, advance: Callable[..., None]) -> None:
+    If it ``may_stage``, it raises `TooLargeForTable` as soon as stages are the better form.
+    """
+
+    def __init__(self, max_states: int | None, advance: Callable[..., None], may_stage: bool) -> None:
         import psutil
 
+        self._may_stage = may_stage
         self._max_states, self._advance, self._process = max_states, advance, psutil.Process()
         self._first_bytes, self._began = self._process.memory_info().rss, time.perf_counter()
         self._next_states, self._next_bytes, self._next_depth = (
@@ -58,6 +66,8 @@ class Limits:
             raise too_many_states(search, self._max_states)
         if found > self._next_count and len(search.chain.moves) > search.expanded:
             self._count_outcomes(search)
+        if self._may_stage and self._is_large(search):
+            raise TooLargeForTable
         deep = states.now > self._next_depth and len(states.by_shape) > states.now > 0
         deep = deep and len(states.shapes[-1].inputs) > states.now // 2
         due = found > self._next_states or deep
@@ -83,6 +93,11 @@ class Limits:
             now = self._history[-1][0]
         self._judge(search, used, now)
 
+    def _is_large(self, search: Search) -> bool:
+        calls = search.found * len(search.program.actions)
+        on_arrays = _CALLS_PER_PATH * search.program.paths < calls
+        return on_arrays and is_large(search.found, calls * self._outcomes)
+
     def _judge(self, search: Search, used: float, now: float) -> None:
         found, done = search.found, search.expanded
         total = max(found, self._forecast.states if self._forecast and found > done else 0)
@@ -96,7 +111,7 @@ class Limits:
         )
         since, before = self._history[len(self._history) // 2 - 1]
         seconds = (total - done) * (now - since) / max(done - before, 1)
-        note = f"at least {_rough(total)} in all, {seconds:,.0f} s more, {memory / 1e6:,.0f} MB"
+        note = f"at least {rough(total)} in all, {seconds:,.0f} s more, {memory / 1e6:,.0f} MB"
         pinning = pinning_lines(search) if now > self._began + _FIRST_SECONDS else ""
         self._advance(f"searched, of {found:,} found; {note}.{pinning}", done)
         if pinning and not self._warned and min(now - self._began, seconds) > _SURE_AFTER:
@@ -124,21 +139,7 @@ class Limits:
 
     def _refuse(self, search: Search, total: float, why: str) -> NoReturn:
         _refuse_dead(search, Variables(search.states), at_limit=True)
-        spreads = self._forecast.spreads if self._forecast else {}
-        ranked = sorted(spreads.items(), key=lambda each: -each[1][0] * math.log(each[1][1]))
-        parts = [
-            f"{label} ({width} numbers with up to {count:,} values each)"
-            if width > 1
-            else f"{label} ({count:,} values)"
-            for label, (width, count) in ranked[:3]
-            if count > 1
-        ]
-        cause = f", from {listing(parts)}" if parts else ""
-        if (digits := sum(width * math.log10(count) for _, (width, count) in ranked)) > math.log10(
-            total
-        ) + 1:
-            cause += f", which allow about 1e{digits:.0f}"
-        size = f"{search.program.stack.name} has at least {_rough(total)} states{cause}."
+        size = size_of(search.program, self._forecast, total)
         raise TabulationError(Message(f"{size} {why} {APPROXIMATE}", "max_states"))
 
     def _count_outcomes(self, search: Search) -> None:
@@ -151,12 +152,38 @@ class Limits:
         points = points[actions >= 0]
         distinct, merged = outcomes_per_call(search.chain, points[:: -(len(points) // 11 + 1)])
         self._outcomes = merged
+        if self._may_stage and self._is_large(search):
+            return
         if not program.means and calls * distinct > _MANY_OUTCOMES and distinct > 2 * merged:
             program.means = True
             raise Restart
 
 
-def _rough(count: float) -> str:
+def is_large(n_states: int, n_transitions: float) -> bool:
+    """Whether a model of this size is kept as stages."""
+    return n_states > _MOST_TABLE_STATES or n_transitions > _MANY_OUTCOMES
+
+
+def size_of(program: Program, forecast: Forecast | None, total: float) -> str:
+    """A sentence on how many states there are, and which variables make them."""
+    spreads = forecast.spreads if forecast else {}
+    ranked = sorted(spreads.items(), key=lambda each: -each[1][0] * math.log(each[1][1]))
+    parts = [
+        f"{label} ({width} numbers with up to {count:,} values each)"
+        if width > 1
+        else f"{label} ({count:,} values)"
+        for label, (width, count) in ranked[:3]
+        if count > 1
+    ]
+    cause = f", from {listing(parts)}" if parts else ""
+    digits = sum(width * math.log10(count) for _, (width, count) in ranked)
+    if digits > math.log10(total) + 1:
+        cause += f", which allow about 1e{digits:.0f}"
+    return f"{program.stack.name} has at least {rough(total)} states{cause}."
+
+
+def rough(count: float) -> str:
+    """A count, rounded down to two digits."""
     digits = max(len(str(int(count))) - 2, 0)
     return f"{int(count) // 10**digits * 10**digits:,}"
 
@@ -196,20 +223,27 @@ def too_many_states(search: Search, max_states: int) -> TabulationError:
 
 
 def _has_no_bound(search: Search, variables: Variables, variable: Variable) -> bool:
-    """Whether a traced variable has outgrown every number that it meets in the graph."""
     program, field = search.program, variable.field
+    if search.states.now < program.time_limit < NEVER:
+        return False
+    met = {x for node in program.graph if field in node.origins for x in node.origins} - {field}
+    fixed = [
+        np.abs(variables.numbers_in(other)[0]).max(initial=0)
+        for other in variables.ranked
+        if other.count == 1 and (other.field in met or met - {x.field for x in variables.ranked})
+    ]
+    largest = np.abs(variables.numbers_in(variable)[0]).max(initial=0)
+    return outgrows_its_bounds(program, field, largest, fixed)
+
+
+def outgrows_its_bounds(program: Program, field: Field, largest: float, fixed: list[float]) -> bool:
+    """Whether a traced variable has outgrown its constants in the graph, and the ``fixed`` numbers."""
     nodes = [node for node in program.graph if field in node.origins]
-    met = {origin for node in nodes for origin in node.origins} - {field}
-    if not nodes or field in program.lessons.pins or search.states.now < program.time_limit < NEVER:
+    if not nodes or field in program.lessons.pins:
         return False
     constants = [abs(x.value) for node in nodes for x in node.arguments if x.value]
     bounds = [max(x, 1 / x) for x in constants if x < math.inf]
-    for other in variables.ranked:
-        if other.count == 1 and (other.field in met or met - {x.field for x in variables.ranked}):
-            bounds += np.abs(variables.numbers_in(other)[0]).tolist()
-    return bool(
-        np.abs(variables.numbers_in(variable)[0]).max(initial=0) > 2 * max(bounds, default=1)
-    )
+    return bool(largest > 2 * max([*bounds, *fixed], default=1))
 
 
 def _refuse_endless(search: Search, at_limit: bool) -> None:

@@ -1,22 +1,24 @@
 """From a table of outcomes to an `MDP`, its observations, and the environment that plays them."""
 
 from collections import Counter
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Collection, Hashable
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from mdp_envs.env import TabularEnv
-from mdp_envs.execution.state.fields import Role
+from mdp_envs.execution.state.fields import Field, Role
 from mdp_envs.internal.names import Names
 from mdp_envs.internal.rows import distinct_rows
-from mdp_envs.internal.types import Floats, Integers, Mask, Space
+from mdp_envs.internal.types import Array, Floats, Integers, Mask, Space
 from mdp_envs.mdp import MDP
 from mdp_envs.mdp.access import mark_order_discovered
 from mdp_envs.mdp.outcomes import OutcomeTable
 from mdp_envs.observations import IndexObservations, ListedObservations, Observations
 from mdp_envs.tabulation.chain import CONTINUES, TRUNCATED
+from mdp_envs.tabulation.observed import Observed
+from mdp_envs.tabulation.program import Program
 from mdp_envs.tabulation.search import Search
 from mdp_envs.tabulation.table import Table
 from mdp_envs.tabulation.variables import Variables
@@ -26,100 +28,127 @@ _MOST_REWARDS = 2**26  # a model with more transitions has one reward for each s
 _WIDEST_NAME = 64  # numbers in an observation; wider ones do not name their states
 
 
-def environment_of(table: Table, search: Search, render_mode: str | None) -> TabularEnv:
-    """The environment of a table in which no two states are alike.
+class Numbering(NamedTuple):
+    """The states of the model.
 
-    Where the observations are ``Discrete`` and tell the state, each is its state's index. A value
-    that never occurs is then a terminal state, and an added end state takes the episodes that end
-    on a value which others play on from. Otherwise each last observation has a terminal state.
+    ``live`` has the number of each state that was found, and ``last`` the terminal state for each
+    observation on which an episode ends. ``last_observed`` has the index of each of those
+    observations that leads to an added end, and otherwise -1. It is None if that end shows them all.
     """
-    observed, space = search.program.observed, search.program.observed.space
-    laws, ends = table.laws, table.laws.ending != CONTINUES
-    last = np.unique(laws.seen[ends])
-    of_last = np.zeros(len(observed), np.int64)
-    indices = _indices(table, search, last)
-    if indices is None:
-        place = np.arange(table.size)
-        of_last[last] = table.size + np.arange(len(last))
-        S = table.size + len(last)
-        distinct, kinds = _in_order_met(np.concatenate([table.shown, last]))
-        listed = ListedObservations(space, map(observed.__getitem__, distinct))
-    else:
-        n, first = int(space.n), int(space.start)  # type: ignore[attr-defined]
-        place, played_on = indices[table.shown], np.isin(last, table.shown)
-        of_last[last] = np.where(played_on, n, indices[last])
-        S = n + 1 if played_on.any() else n
-        kinds = np.concatenate([np.arange(n), indices[last[played_on][:1]]])
-    terminal = np.ones(S, bool)
-    terminal[place] = False
-    observations: Observations
-    if indices is not None and n == S and not first:
-        observations = IndexObservations(n)
-    elif indices is not None:
-        observations = ListedObservations(space, (first + kinds).tolist(), terminal)
-    else:
-        observations = listed._taken(kinds, terminal)
-    if indices is None:
-        names = Names("state", S, _names(listed, kinds, terminal))
-    else:
-        names = Names("state", n, None).with_end() if n < S else Names("state", n, None)
 
-    A = len(search.program.actions)
+    live: Integers
+    last: Integers
+    terminal: Mask
+    observations: Observations
+    names: Names
+    last_observed: Integers | None = None
+    is_discovered: bool = True
+
+
+def environment_of(table: Table, search: Search, render_mode: str | None) -> TabularEnv:
+    """The environment of a table in which no two states are alike."""
+    program, laws, ends = search.program, table.laws, table.laws.ending != CONTINUES
+    last, kinds = np.unique(laws.seen[ends], return_inverse=True)
+    numbering = _numbering(program.observed, table.shown, last)
+    place, S, A = numbering.live, len(numbering.terminal), len(program.actions)
     law = np.full((S, A), len(laws.cuts) - 1)  # one more law, which is empty
     law[place] = np.where(table.law < 0, len(laws.cuts) - 1, table.law)
-    targets = np.where(ends, of_last[laws.seen], place[laws.target])
+    targets = place[laws.target]
+    targets[ends] = numbering.last[kinds]
     columns = {"reward": laws.reward}
     if (truncated := laws.ending == TRUNCATED).any():
         columns["truncated"] = truncated
-    if indices is not None and played_on.sum() > 1:  # the added end can show only one of these
-        columns["last_observed"] = np.where(targets == n, indices[laws.seen], -1)
+    if numbering.last_observed is not None:
+        columns["last_observed"] = np.full(len(targets), -1)
+        columns["last_observed"][ends] = numbering.last_observed[kinds]
     outcomes = OutcomeTable.of(len(laws.cuts), laws.owners, targets, laws.probability, **columns)
     initial = np.zeros(S)
     initial[place] = table.starts[0]
-    mdp = _model(outcomes, law, search.program.means, initial, terminal, names)
-    if indices is None:
-        mark_order_discovered(mdp)
-
-    keywords: dict[str, Any] = {"observation": observations, "action_space": search.program.actions}
-    keywords["render_mode"] = render_mode if render_mode in ("ansi", "rgb_array") else None
-    if search.program.stack.action_masks is not None:
+    mdp = _model(outcomes, law, program.means, initial, numbering.terminal, numbering.names)
+    masks = None
+    if program.stack.action_masks is not None:
+        shown = [np.ravel(program.masks[number]) for number in range(len(program.masks))]
         masks = np.ones((S, A), bool)
-        found = search.program.masks
-        shown_masks = [np.ravel(found[number]) for number in range(len(found))]
-        masks[place] = search.program.actions.joint_masks(shown_masks)[table.mask]
-        keywords["masks"] = masks
-    env = TabularEnv(mdp, **keywords)
-    fields = search.program.fields.known.items()
-    # Copies of an environment that differ only in these attributes pose the same problem.
-    env._records = frozenset(  # type: ignore[attr-defined]
-        (owner.__qualname__, name)
-        for (owner, name), field in fields
-        if isinstance(owner, type) and field.substituted and field.role is Role.DEAD
-    )
+        masks[place] = program.actions.joint_masks(shown)[table.mask]
     varying = {each.field for each in Variables(search.states).ranked if each.count > 1}
-    env._varying = env._records | {  # type: ignore[attr-defined]
-        (owner.__qualname__, name)
-        for (owner, name), field in fields
-        if isinstance(owner, type) and field in varying
+    return like_the_original(program, mdp, numbering, masks, varying, render_mode)
+
+
+def like_the_original(
+    program: Program,
+    mdp: MDP,
+    numbering: Numbering,
+    masks: Mask | None,
+    varying: Collection[Field],
+    render_mode: str | None,
+) -> TabularEnv:
+    """The environment of a new model, with the spaces and the masks of the original."""
+    if numbering.is_discovered:
+        mark_order_discovered(mdp)
+    env = TabularEnv(
+        mdp,
+        render_mode if render_mode in ("ansi", "rgb_array") else None,
+        observation=numbering.observations,
+        action_space=program.actions,
+        masks=masks,
+    )
+    attributes = {
+        (owner.__qualname__, name): field
+        for (owner, name), field in program.fields.known.items()
+        if isinstance(owner, type)
     }
-    if isinstance(space, gym.spaces.Discrete):  # its integer type too
+    dead = {key for key, x in attributes.items() if x.substituted and x.role is Role.DEAD}
+    # Copies of an environment that differ only in these attributes pose the same problem.
+    env._records = frozenset(dead)  # type: ignore[attr-defined]
+    changing = dead | {key for key, field in attributes.items() if field in varying}
+    env._varying = frozenset(changing)  # type: ignore[attr-defined]
+    if isinstance(space := program.observed.space, gym.spaces.Discrete):  # its integer type too
         env.observation_space = gym.spaces.Discrete(space.n, start=space.start)
         env.observation_space.dtype = space.dtype
     return env
 
 
-def _indices(table: Table, search: Search, last: Integers) -> Integers | None:
-    """The index that each observation is, if the states can be numbered by their observations."""
-    observed, space = search.program.observed, search.program.observed.space
-    if not isinstance(space, gym.spaces.Discrete) or len(np.unique(table.shown)) < table.size:
+def by_observations(space: gym.spaces.Discrete, live: Array, last: Array) -> Numbering | None:
+    """Each state's observation as its index, if the observations tell the states.
+
+    A value that never occurs is then a terminal state, and an added end state takes the episodes
+    that end on a value which others play on from.
+    """
+    n, first = int(space.n), int(space.start)
+    used = np.concatenate([live, last], dtype=float) - first
+    fits = ((used >= 0) & (used < n) & (used % 1 == 0)).all()
+    if not fits or len(np.unique(live)) < len(live) or n > max(_LARGEST_INDEX, 4 * len(live)):
         return None
-    values = np.array([np.asarray(observed[k], float).item() for k in range(len(observed))])
-    values -= space.start
-    used = values[[*table.shown, *last]]
-    fits = ((used >= 0) & (used < space.n) & (used % 1 == 0)).all()
-    return (
-        values.astype(np.int64) if fits and space.n <= max(_LARGEST_INDEX, 4 * table.size) else None
+    live, last = np.split(used.astype(np.int64), [len(live)])
+    played_on, names = np.isin(last, live), Names("state", n, None)
+    shown = first + np.concatenate([np.arange(n), last[played_on][:1]])
+    terminal = np.ones(len(shown), bool)
+    terminal[live] = False
+    observations: Observations = IndexObservations(n)
+    if played_on.any() or first:
+        observations = ListedObservations.from_parts(space, first, {(): shown[:, None]}, terminal)
+    return Numbering(
+        live,
+        np.where(played_on, n, last),
+        terminal,
+        observations,
+        names.with_end() if played_on.any() else names,
+        np.where(played_on, last, -1) if played_on.sum() > 1 else None,
+        is_discovered=False,
     )
+
+
+def _numbering(observed: Observed, shown: Integers, last: Integers) -> Numbering:
+    """By the observations if they are indices, or else as found, with a state for each last one."""
+    if isinstance(space := observed.space, gym.spaces.Discrete):
+        values = np.array([np.asarray(observed[k], float).item() for k in range(len(observed))])
+        if numbering := by_observations(space, values[shown], values[last]):
+            return numbering
+    distinct, kinds = _in_order_met(np.concatenate([shown, last]))
+    listed, states = ListedObservations(space, map(observed.__getitem__, distinct)), np.arange(len(kinds))
+    terminal = states >= len(shown)
+    names = Names("state", len(states), _names(listed, kinds, terminal))
+    return Numbering(states[~terminal], states[terminal], terminal, listed._taken(kinds, terminal), names)
 
 
 def _in_order_met(numbers: Integers) -> tuple[list[int], Integers]:

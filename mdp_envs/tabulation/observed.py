@@ -121,7 +121,7 @@ class Template:
     """The observations that differ only in some numbers."""
 
     def __init__(self, observed: Observed, form: Any, nodes: Sequence[Node]) -> None:
-        self._observed, self._form, self._packing = observed, form, packing_of(nodes)
+        self._observed, self.form, self._packing = observed, form, packing_of(nodes)
         self._positions: dict[bytes, int] = {}
         self._numbers = array("q")
 
@@ -141,7 +141,7 @@ class Template:
         return np.frombuffer(self._numbers, np.int64)[positions]
 
     def _add(self, key: bytes) -> None:
-        observation = _filled(self._form, iter(self._packing.unpack(key)))
+        observation = _filled(self.form, iter(self._packing.unpack(key)))
         self._numbers.append(self._observed.number(observation, copy=False))
 
 

@@ -4,10 +4,12 @@ import gc
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from random import Random
 
 import gymnasium as gym
 
+from mdp_envs.env import TabularEnv
 from mdp_envs.execution.draws.patches import patched
 from mdp_envs.execution.errors import APPROXIMATE, TabulationError
 from mdp_envs.execution.graph.operations import Overflow
@@ -20,6 +22,8 @@ from mdp_envs.observations.actions import Actions
 from mdp_envs.tabulation.confirmation import Confirmation
 from mdp_envs.tabulation.episodes import check_starts, search_all_episodes
 from mdp_envs.tabulation.forecast import episode
+from mdp_envs.tabulation.found import FoundTable
+from mdp_envs.tabulation.method import Finish, NotStaged, Options, TooLargeForTable
 from mdp_envs.tabulation.limits import Limits
 from mdp_envs.tabulation.model import environment_of
 from mdp_envs.tabulation.program import Program
@@ -48,12 +52,8 @@ def tabulated(
     _check_spaces(env, limit)
     with progress_bar(progress, "States") as advance, patched() as patches, _rare_collection():
         program = Program(Stack(env, patches), patches, ignore, limit)
-
-        def new_search() -> Search:
-            return Search(program, Limits(max_states, advance), max_outcomes or _MOST_RESULTS)
-
         try:
-            search, table = _confirmed_search(program, new_search)
+            finish = _searched(program, Options(max_states, max_outcomes, advance))
         except TooManyOutcomes as error:
             text = f"{error}, far beyond max_outcomes={limit} and any limit that could be run."
             if error.count <= _MOST_RUNNABLE:
@@ -73,9 +73,7 @@ def tabulated(
             f"Work is handed to another thread at {patches.threaded}. Its draws are not "
             "enumerated, so the model is exact only if they decide no outcome. Draw in step itself."
         )
-    table, time_limit = finite_table(search, table, max_states)
-    check_starts(search, table)
-    found: Env = environment_of(table, search, env.render_mode)
+    found, time_limit = finish(env.render_mode)
     return found if time_limit == NEVER else gym.wrappers.TimeLimit(found, time_limit)
 
 
@@ -108,20 +106,58 @@ def _check_spaces(env: Env, max_outcomes: int) -> None:
         raise TabulationError(Message(text, "max_outcomes"))
 
 
-def _confirmed_search(program: Program, new_search: Callable[[], Search]) -> tuple[Search, Table]:
+def _searched(program: Program, options: Options) -> Finish:
+    """Search for a table. If that would be large, search for stages, or else go back to it."""
+    try:
+        return _until_nothing_is_learnt(program, partial(_table, options, may_stage=True))
+    except TooLargeForTable:
+        pass
+    from mdp_envs.tabulation.staged.procedure import staged  # it loads Numba
+
+    means, program.means = program.means, True
+    try:
+        return _until_nothing_is_learnt(program, partial(staged, options))
+    except NotStaged as error:
+        reason, program.means = str(error), means
+    try:
+        return _until_nothing_is_learnt(program, partial(_table, options, may_stage=False))
+    except TabulationError as error:
+        if reason:
+            error.add_note(f"Its step could not be kept as stages either, as {reason}.")
+        raise
+
+
+def _table(options: Options, program: Program, first: Snapshot, may_stage: bool) -> Finish:
+    def new_search() -> Search:
+        limits = Limits(options.max_states, options.advance, may_stage)
+        return Search(program, limits, options.max_outcomes or _MOST_RESULTS, may_stage)
+
+    def finish(render_mode: str | None) -> tuple[TabularEnv, int]:
+        least, time_limit = finite_table(search, table, options.max_states)
+        check_starts(search, least)
+        return environment_of(least, search, render_mode), time_limit
+
+    began = time.perf_counter()
+    search = search_all_episodes(program, first, new_search)
+    table = search.table()
+    check_tails(search, table)
+    Confirmation(FoundTable(search, table), time.perf_counter() - began).run()
+    return finish
+
+
+def _until_nothing_is_learnt(
+    program: Program, search: Callable[[Program, Snapshot], Finish]
+) -> Finish:
     for _ in range(_MOST_RESTARTS):
         with suppress(Restart):
             try:
-                began, first = time.perf_counter(), program.begin()
+                first = program.begin()
                 _try_out(program, first)
-                search = search_all_episodes(program, first, new_search)
-                table = search.table()
-                check_tails(search, table)
-                Confirmation(search, table, time.perf_counter() - began).run()
+                finish = search(program, first)
             except Overflow as error:
                 program.learn(error)
             program.check_unseen()
-            return search, table
+            return finish
     names = [field.label for *_, field in program.snapshots.variables[-3:]]
     raise TabulationError(
         f"{program.stack.name} keeps making new attributes, such as {', '.join(names)}. Keep its "

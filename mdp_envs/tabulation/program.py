@@ -41,6 +41,7 @@ class Result(NamedTuple):
     truncated: bool | Node
     shape: Any
     numbers: tuple[Node, ...]
+    variance: float = 0.0
 
 
 @dataclass(eq=False)
@@ -65,6 +66,8 @@ class Program(Runner):
         Whether the outcomes of a step that share a next state are given their mean reward.
     paths : int
         How many are known.
+    traced : list of (Snapshot, int, list of int)
+        The snapshot, the call and the draws of each trace that found a path.
     ends : list of Snapshot
         Some in which episodes end.
     """
@@ -84,6 +87,7 @@ class Program(Runner):
         self.action_inputs = [self.graph.input(("action", part), ONLY[kind]) for part in parts]
         self.observed, self.masks = Observed(self.stack.observation_space), Observed(None)
         self.paths = 0
+        self.traced: list[tuple[Snapshot, int, list[int]]] = []
         self.ends: list[Snapshot] = []
         self._clocks = Clocks()
         self._limits: set[int] = set()
@@ -127,6 +131,7 @@ class Program(Runner):
             ways = [([Branch(test, x, None)], self._outcome(result, x)) for x in (False, True)]
         else:
             ways = [([], self._outcome(result, test is True))]
+        self.traced.append((snapshot, call, trace.taken))
         for last, outcome in ways:
             events = [*trace.events, *last]
             outcome.branches = [event[1:] for event in events if type(event) is Branch]

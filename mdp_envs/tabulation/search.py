@@ -12,6 +12,7 @@ from mdp_envs.execution.run import Restart
 from mdp_envs.execution.state.snapshots import Snapshot
 from mdp_envs.tabulation.chain import CONTINUES, FEW, Chain
 from mdp_envs.tabulation.laws import laws_of
+from mdp_envs.tabulation.method import TooLargeForTable
 from mdp_envs.tabulation.program import MASKS, RESET, Program
 from mdp_envs.tabulation.states import States
 from mdp_envs.tabulation.table import Table
@@ -33,10 +34,10 @@ class Search:
         Whether states that lie beyond the time limit were left unexplored.
     """
 
-    def __init__(self, program: Program, look: Callable[["Search"], None], limit: int) -> None:
+    def __init__(self, program: Program, look: Callable[["Search"], None], limit: int, may_stage: bool) -> None:
         self.program, self._look = program, look
         self.states = States(program)
-        self.chain = Chain(self.states, limit)
+        self.chain = Chain(self.states, limit, may_stage)
         self.origins: list[int] = []
         self.masks: dict[int, int] = {}  # the number of each snapshot's action mask
         self.expanded = self.waiting = 0
@@ -72,7 +73,7 @@ class Search:
                 new, known = range(known, len(program.observed)), len(program.observed)
                 self.outgrew_space = states.layered and not all(map(self._fits, new))
                 self.cut = self.outgrew_space or (states.layered and self.found > 2 * within + 2000)
-        except Restart:
+        except (Restart, TooLargeForTable):
             raise
         except Exception:
             self.cut = True

@@ -135,7 +135,7 @@ class States:
     def arrive_all(self, leaf: Outcome, columns: Columns, sources: Any, choices: Any) -> Any:
         result = leaf.result
         self.reached.setdefault(leaf, (int(sources[0]), int(choices[0])))
-        varying = {_uncast(node): node for node in leaf.outputs if node.value is None}.values()
+        varying = {uncast(node): node for node in leaf.outputs if node.value is None}.values()
         first, kinds = distinct_rows([columns[node] for node in varying], columns.size)
         part, n = columns.select(first), len(first)
         seen = np.full(n, 0 if result.shown else result.observation)
@@ -178,7 +178,7 @@ def observation_of(leaf: Outcome, known: dict[Node, Any]) -> int:
     return result.observation.one([value_of(node, known) for node in result.shown])  # type: ignore[no-any-return]
 
 
-def _uncast(node: Node) -> Node:
+def uncast(node: Node) -> Node:
     """The node before any conversion of its type."""
     while node.operation in (ops.SAME, ops.TO_FLOAT):
         node = node.arguments[0]

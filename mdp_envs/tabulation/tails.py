@@ -16,6 +16,16 @@ _LIKELY = NEGLIGIBLE**0.5
 _GROWTH = 2.0**10
 
 
+def could_hold_a_share(largest: float) -> bool:
+    """Whether a cut tail would change a mean if it paid the ``largest`` reward."""
+    return largest * NEGLIGIBLE > _HARMLESS
+
+
+def is_heavy(largest: float, usual: float) -> bool:
+    """Whether the rewards grow too fast, from the ``usual`` largest of likely outcomes."""
+    return largest > _GROWTH * usual
+
+
 def check_tails(search: Search, table: Table) -> None:
     """Refuse if the rewards grow along a tail nearly as fast as its probability falls."""
     laws = table.laws
@@ -23,7 +33,7 @@ def check_tails(search: Search, table: Table) -> None:
     if not np.isfinite(largest):
         bad = laws.reward[~np.isfinite(laws.reward)][0]
         raise TabulationError(f"step() returns the reward {bad}. Give a finite one.")
-    if not search.chain.cut or largest * NEGLIGIBLE <= _HARMLESS:
+    if not search.chain.cut or not could_hold_a_share(largest):
         return
     S, L, likely = table.size, len(laws.cuts) - 1, laws.probability >= _LIKELY
     states, actions = np.nonzero(table.law >= 0)
@@ -33,7 +43,7 @@ def check_tails(search: Search, table: Table) -> None:
     graph = sp.csr_array((np.ones(len(sources)), (sources, targets)), (S + L + 1,) * 2)
     reached = np.isin(S + laws.owners, breadth_first_order(graph, S + L, return_predecessors=False))
     usual = np.abs(laws.reward[reached & likely]).max(initial=0)
-    if largest > _GROWTH * usual:
+    if is_heavy(largest, usual):
         raise TabulationError(
             f"The rewards of {search.program.stack.name} have a heavy tail. They reach "
             f"{largest:.3g} where a draw's tail is cut, at a probability of {NEGLIGIBLE:.0e}, so "

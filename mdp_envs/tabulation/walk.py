@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from mdp_envs.execution.graph.evaluation import value_of
 from mdp_envs.execution.graph.nodes import Node
 from mdp_envs.execution.laws import Masses
-from mdp_envs.execution.paths import Branch, Draw, Leaf, Link, Note, Vertex, branch_key
+from mdp_envs.execution.paths import Branch, Draw, Leaf, Link, Note, Stage, Vertex, branch_key
 from mdp_envs.execution.run import Planned
 
 
@@ -19,6 +19,8 @@ class Walk(NamedTuple):
     known: dict[Node, Any]
     choices: list[int]
     plan: list[Planned]
+    stages: list[Stage]
+    laws: list[Masses]
 
 
 def likely(random: Random) -> Callable[[Masses], int]:
@@ -39,7 +41,7 @@ def walk(
     taken: list[int] = []
     plan: list[Any] = []
     continua: dict[Node, list[Any]] = {}  # each one's law, interval and place in that
-    at = root.children.get(None)
+    at, stages, laws = root.children.get(None), [], []
     while at is not None and not isinstance(at, Leaf):
         key = None
         if type(at) is Link:
@@ -55,6 +57,7 @@ def walk(
             law, position = family(*parameters), len(taken)
             given = position < len(choices) and choices[position] in law.values
             taken.append(value := choices[position] if given else choose(law))
+            laws.append(law)
             known[event.node] = value
             if event.part_of is None:
                 plan.append(Planned(family, parameters, value))
@@ -73,8 +76,10 @@ def walk(
                 continua[node][3] = rank / (len(event.subject) + 1)
         elif type(event) is Note:
             plan.append(Planned(None, (), event.subject))
+        if type(at) is Stage:
+            stages.append(at)
         at = at.children.get(key)
     for node, (law, *place) in continua.items():
         known[node] = law.inside(*place)
     plan = [x if type(x) is Planned else Planned(x[0], (), x[0].inside(*x[1:])) for x in plan]
-    return Walk(at, known, taken, plan)
+    return Walk(at, known, taken, plan, stages, laws)

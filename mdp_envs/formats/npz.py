@@ -261,8 +261,8 @@ def _version(archive: _Archive) -> int:
 
 def _packed(names: Names, notes: list[str]) -> Array:
     """One row of integers per name where the model holds them so, and otherwise UTF-8 JSON."""
-    if isinstance(names._given, np.ndarray) and not names.has_end:
-        return names._given
+    if names.table and not names.has_end and (rows := names.table.integer_rows()) is not None:
+        return rows
     return np.frombuffer(json.dumps(storable(names, notes)).encode(), dtype=np.uint8)
 
 

@@ -11,17 +11,20 @@ from typing import Any, Self, TypeGuard
 import numpy as np
 
 from mdp_envs.internal.messages import warn_user
+from mdp_envs.internal.name_table import NameTable
 from mdp_envs.internal.pickles import formerly
 from mdp_envs.internal.resolver import Spelling
-from mdp_envs.internal.types import Floats
+from mdp_envs.internal.types import Floats, Indices
+
+_MOST_IN_A_DICT = 2**14  # names in a table; a dict finds one sooner, but needs an object for each
 
 
 @formerly("mdp_envs._names.Names")
 class Names:
     """The names of ``size`` things of one ``kind``, "state" or "action".
 
-    A two-dimensional integer array stands for one tuple per row. Those tuples are made only when
-    asked for, so that a large grid costs no Python objects.
+    A two-dimensional integer array stands for one tuple per row. It is held as a `NameTable`, so
+    that a large grid costs no Python objects. A table that is given is taken without a check.
     """
 
     has_end = False  # whether the last state is an added end, whose name is not among those given
@@ -29,25 +32,38 @@ class Names:
 
     def __init__(self, kind: str, size: int, given: Iterable[Hashable] | None) -> None:
         self.kind, self.size = kind, size
-        self._given: Any = None if given is None else self._checked(given)
+        self._given = None if given is None else self._checked(given)
 
     def __getstate__(self) -> dict[str, object]:
         kept = ("kind", "size", "_given", "has_end", "end")
         return {name: value for name, value in vars(self).items() if name in kept}
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        if isinstance(rows := state["_given"], np.ndarray):  # as releases 0.1 and 0.2 held a grid
+            self._given = NameTable.of_rows(rows)
+
     def first(self, size: int) -> Self:
         """The names of the first ``size`` things, none of which is an added end."""
         names = copy(self)
         names.size, names.has_end, names.end = size, False, None
-        names._given = None if self._given is None else self._given[:size]
+        if self._given is not None and size < len(self._given):
+            given = self._given
+            names._given = given.take(slice(size)) if isinstance(given, NameTable) else given[:size]
         return names
+
+    def take(self, indices: Indices) -> "Names":
+        """The names of some distinct things, none of which is an added end."""
+        if self.table is not None:
+            return Names(self.kind, len(indices), self.table.take(indices))
+        chosen = map(self.name, indices.tolist()) if self.named else None
+        return Names(self.kind, len(indices), chosen)
 
     def with_end(self, name: Hashable = None) -> Self:
         """These names and one more, for an added end state: ``name`` if it is free, or "end"."""
         names = copy(self)
         names.size, names.has_end = self.size + 1, True
-        if self.named:
-            taken = () if isinstance(self._given, np.ndarray) else self._given
+        if (taken := self._given) is not None:
             numbered = ("end" if n == 1 else f"end {n}" for n in count(1))
             free = name is not None and name not in taken
             names.end = name if free else next(each for each in numbered if each not in taken)
@@ -58,24 +74,30 @@ class Names:
         """Whether the model gave names at all."""
         return self._given is not None
 
+    @property
+    def table(self) -> NameTable | None:
+        """The given names, if they are held as arrays. An added end is not among them."""
+        return self._given if isinstance(self._given, NameTable) else None
+
     @cached_property
     def all(self) -> tuple[Hashable, ...] | None:
         """Every name, or None."""
-        names = self._given
-        if isinstance(names, np.ndarray):
-            names = tuple(map(tuple, names.tolist()))
-        return (*names, self.end) if self.has_end and self.named else names
+        if self._given is None:
+            return None
+        return (*self._given, self.end) if self.has_end else tuple(self._given)
 
     @cached_property
     def coordinates(self) -> Floats:
-        """``(size, D)``: the names where they are numbers or tuples of numbers, else the index.
+        """``(size, D)``: the numbers that the names are made of, or else the index.
 
         An added end lies one past the other states on every axis.
         """
-        names, n = self._given, self.size - self.has_end
-        if not (isinstance(names, np.ndarray) or (names is not None and _numeric(names))):
-            names = np.arange(n)
-        coordinates = np.array(names, dtype=np.float64).reshape(n, -1)
+        names, n = self._given, self.size - 1 if self.has_end else self.size
+        if isinstance(names, NameTable):
+            coordinates = names.numbers()
+        else:
+            numbers = names if names is not None and _numeric(names) else np.arange(n)
+            coordinates = np.array(numbers, dtype=np.float64).reshape(n, -1)
         if self.has_end:
             coordinates = np.vstack([coordinates, coordinates.max(axis=0) + 1])
         coordinates.flags.writeable = False
@@ -85,8 +107,6 @@ class Names:
         """The name of one thing, which is its index where the model gave none."""
         if self.has_end and self.named and index in (-1, self.size - 1):
             return self.end
-        if isinstance(self._given, np.ndarray):
-            return tuple(self._given[index].tolist())
         return int(index) if self._given is None else self._given[index]
 
     def label(self, index: int) -> str:
@@ -110,14 +130,14 @@ class Names:
         """The index of the thing called ``name``. Without names, an index is its own name."""
         if self._given is None:
             return self.position(name, self.kind)
-        if (index := self.spelling.index(name)) is None:
+        if (index := self._find(name)) is None:
             raise self.unknown(name)
         return index
 
     def unknown(self, name: object) -> ValueError:
         """The refusal of a name that the model does not have."""
         return ValueError(
-            f"No {self.kind} is named {name!r}. The model has {self.listing(range(self.size))}."
+            f"No {self.kind} is named {name!r}. The model has {self.listing(np.arange(self.size))}."
         )
 
     def position(self, value: object, argument: str) -> int:
@@ -154,18 +174,31 @@ class Names:
 
     def has(self, name: object) -> bool:
         """Whether ``name`` is one of the given names."""
-        if isinstance(self._given, np.ndarray) and not isinstance(name, tuple):
-            return self.has_end and isinstance(name, str) and name == self.end  # no tuple is made
-        return name in self.spelling
+        if self.table is not None and not isinstance(name, tuple) and not self.has_end:
+            return name in self.table  # no tuple is made
+        return self._find(name) is not None
 
-    def _checked(self, given: object) -> Any:
+    def _find(self, name: object) -> int | None:
+        table = self.table
+        if table is None or self.size <= _MOST_IN_A_DICT:
+            return self.spelling.index(name)
+        index = table.find(name)
+        if index is None and self.has_end and Spelling([self.end]).index(name) is not None:
+            return self.size - 1
+        return index
+
+    def _checked(self, given: Iterable[Hashable]) -> tuple[Hashable, ...] | NameTable:
         argument = f"{self.kind}_names"
         if isinstance(given, str | bytes | set | frozenset) or not isinstance(given, Iterable):
             raise TypeError(f"{argument} is {given!r}. Give a list with one name per {self.kind}.")
-        names: Any
-        if isinstance(given, np.ndarray) and given.ndim == 2 and given.dtype.kind in "iu":
-            names = np.array(given)
-            ordered = names[np.lexsort(names.T[::-1])]  # quick where the rows ascend already
+        names: tuple[Hashable, ...] | NameTable
+        repeated: list[Hashable] = []
+        if isinstance(given, NameTable):
+            names = given
+        elif isinstance(given, np.ndarray) and given.ndim == 2 and given.dtype.kind in "iu":
+            rows = np.array(given)
+            ordered = rows[np.lexsort(rows.T[::-1])]  # quick where the rows ascend already
+            names = NameTable.of_rows(rows)
             repeats = ordered[1:][(ordered[1:] == ordered[:-1]).all(axis=1)]
             repeated = [tuple(row) for row in repeats[:1].tolist()]
         else:

@@ -8,12 +8,14 @@ from mdp_envs.observations.kinds import (
     OneHotObservations,
     read_observation,
 )
+from mdp_envs.observations.naming import names_of
 
 __all__ = [
     "IndexObservations",
     "ListedObservations",
     "Observations",
     "OneHotObservations",
+    "names_of",
     "read_observation",
 ]
 

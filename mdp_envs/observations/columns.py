@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.types import Array, Indices, Space
@@ -163,12 +164,45 @@ class NumberColumn(Column):
             self._store_pending()
         chunks = self._values
         self._values = np.concatenate(chunks) if self._first is None else sp.vstack(chunks, "csr")
-        values = self._values if self._first is None else np.append(self._values.data, self._first)
-        if np.dtype(self.space.dtype).kind != "f" and (self._comparable(values) != values).any():
-            warn_user(
-                f"Some observations do not fit the integer type of their space, {self.space}. In a "
-                "batch they are cut to it, as vector environments do. Set a space of floats."
-            )
+        self._warn_if_cut()
+
+    def with_rows(self, rows: Array) -> Self:
+        """The column of the ``(n, width)`` entries ``rows``, in the form of this one's values."""
+        new = copy(self)
+        new._values, new._first = rows.reshape(len(rows), self._width), None
+        return new
+
+    def filled(self, rows: Array) -> Self:
+        """`with_rows`, in this column's type if that changes no entry and makes no float whole."""
+        dtype = self._values.dtype
+        if rows.dtype != dtype and (dtype.kind == "f" or rows.dtype.kind != "f"):
+            with np.errstate(over="ignore"):
+                cast = rows.astype(dtype)
+            rows = cast if np.array_equal(cast, rows) else rows
+        new = self.with_rows(rows)
+        new._warn_if_cut()
+        return new
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether every entry is stored."""
+        return self._first is None
+
+    def entries(self, n: int) -> Array:
+        """``(n, width)``: the flattened values of the first n states."""
+        return self._values[:n] if self.is_dense else self._rows(np.arange(n))
+
+    def compared(self, batch: ArrayLike | None = None) -> Array:
+        """Rows that have equal bytes where values are equal. The default is a dense column's."""
+        rows = self._values if batch is None else np.asarray(batch).reshape(-1, self._width)
+        return self._comparable(rows)
+
+    def same_as(self, other: Column) -> bool:
+        if not (self.is_dense and isinstance(other, NumberColumn) and other.is_dense):
+            return super().same_as(other)
+        return hashable(self.one(0)) == hashable(other.one(0)) and np.array_equal(
+            self.compared().view(np.uint8), other.compared().view(np.uint8)
+        )
 
     def one(self, state: int) -> Any:
         rows = self._values
@@ -187,13 +221,11 @@ class NumberColumn(Column):
         return rows.reshape(len(states), *self.space.shape or ())
 
     def signatures(self, batch: Any = None) -> list[Hashable]:
-        rows: Any = self._values if batch is None else np.asarray(batch).reshape(-1, self._width)
         if self._first is None:
-            rows = self._comparable(rows)
-            return rows.view(f"V{rows.itemsize * self._width}").ravel().tolist()
+            dense = self.compared(batch)
+            return dense.view(f"V{dense.itemsize * self._width}").ravel().tolist()
         first = self._comparable(self._first)
-        if batch is not None:
-            rows = _differences(self._comparable(rows), first)
+        rows = self._values if batch is None else _differences(self.compared(batch), first)
         values = self._comparable(rows.data)
         differs = values != first[rows.indices]
         pairs = np.rec.fromarrays([rows.indices[differs].astype(np.int64), values[differs]])
@@ -217,6 +249,14 @@ class NumberColumn(Column):
         """``values`` in one type, so that equal numbers have equal bytes. Adding 0 removes -0.0."""
         rounded = np.ascontiguousarray(values, self.space.dtype)
         return rounded + 0 if rounded.dtype.kind == "f" else rounded
+
+    def _warn_if_cut(self) -> None:
+        values = self._values if self._first is None else np.append(self._values.data, self._first)
+        if np.dtype(self.space.dtype).kind != "f" and (self._comparable(values) != values).any():
+            warn_user(
+                f"Some observations do not fit the integer type of their space, {self.space}. In a "
+                "batch they are cut to it, as vector environments do. Set a space of floats."
+            )
 
     def _store_pending(self) -> None:
         rows, self._pending = np.array(self._pending), []

@@ -5,13 +5,14 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import scipy.sparse as sp
 from gymnasium import spaces
 from numpy.typing import ArrayLike, DTypeLike
 
+from mdp_envs.internal.name_table import Form, NameTable
 from mdp_envs.internal.types import Array, Indices, Integers, Space
 from mdp_envs.internal.wrappers import same_space
 from mdp_envs.mdp import MDP
@@ -28,10 +29,10 @@ from mdp_envs.observations.columns import (
     parts,
     pick,
 )
+from mdp_envs.observations.lookup import UNKNOWN, Lookup, lookup_for
 
 States = Indices
 KINDS = ("index", "one-hot", "coordinates")
-_AMBIGUOUS, _UNKNOWN = -1, -2
 
 
 class Observations(Sequence[Any]):
@@ -243,11 +244,14 @@ class ListedObservations(Observations):
     def from_parts(
         cls, space: Space, example: object, rows: Mapping[Path, Array], terminal: ArrayLike
     ) -> Self:
-        """Observations in the form of ``example``, with ``(n, width)`` entries for each part."""
+        """Observations in the form of ``example``, from the ``(n, width)`` entries of each part.
+
+        Every part must consist of numbers. The arrays are not copied.
+        """
         listed = cls(space, [example])
-        columns = {path: copy(column) for path, column in listed._columns.items()}
-        for path, column in columns.items():
-            vars(column).update(_values=rows[path], _first=None)
+        if (own := listed._number_columns()) is None:
+            raise TypeError(f"The space {space} has a part that does not consist of numbers.")
+        columns: dict[Path, Column] = {path: own[path].filled(rows[path]) for path in own}
         listed._keep(space, columns, len(next(iter(rows.values()))), terminal)
         return listed
 
@@ -265,7 +269,7 @@ class ListedObservations(Observations):
         self._terminal = np.zeros(size, bool) if terminal is None else np.array(terminal, bool)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_states"}
+        return {name: value for name, value in vars(self).items() if name != "_lookup"}
 
     @property
     def space(self) -> Space:
@@ -273,7 +277,7 @@ class ListedObservations(Observations):
 
     @property
     def fully_observed(self) -> bool:
-        return self._states[1]
+        return self._lookup.fully_observed
 
     @property
     def are_indices(self) -> bool:
@@ -294,18 +298,17 @@ class ListedObservations(Observations):
         return join(self._space, (column.batch(states) for column in self._columns.values()))
 
     def states_of(self, observations: Any) -> States:
+        lookup = self._lookup
         try:
             batches = [pick(observations, path) for path in self._columns]
-            signatures = self._signatures(batches)
+            states = lookup.states_of(batches)
         except (LookupError, TypeError, ValueError):
             raise _not_a_batch(self._space) from None
-        known = self._states[0]
-        states = np.array([known.get(each, _UNKNOWN) for each in signatures], dtype=np.intp)
         if (states >= 0).all():
             return states
         row = np.argmax(states < 0)
         observation = join(self._space, (batch[row] for batch in batches))
-        if states[row] == _UNKNOWN:
+        if states[row] == UNKNOWN:
             raise _no_such_state(observation, self._space)
         raise ValueError(
             f"The observation {observation!r:.100} is that of several states, so it does not tell "
@@ -314,6 +317,23 @@ class ListedObservations(Observations):
 
     def key(self, state: int) -> Hashable:
         return hashable(self.one(state)) if self._keys is None else self._keys.key(state)
+
+    def key_table(self) -> NameTable | None:
+        """The `key` of every state as arrays, if each consists of numbers that equal themselves."""
+        if self._keys is not None or not (own := self._number_columns()):
+            return None
+        # An observation that holds the position of each number has the form of all keys as its key.
+        positions, numbers = copy(self), list[Array]()
+        positions._columns = {}
+        for path, column in own.items():
+            first = len(numbers)
+            numbers.extend(column.entries(self._size).T)
+            positions._columns[path] = column.with_rows(np.arange(first, len(numbers))[None])
+        if not numbers or any(x.dtype.kind == "f" and np.isnan(x).any() for x in numbers):
+            return None
+        if self._container is np.array:
+            numbers = list(np.array(numbers))  # which gives them one type
+        return NameTable(cast("Form", positions.key(0)), numbers)
 
     def listed(self) -> Self:
         return self
@@ -331,22 +351,14 @@ class ListedObservations(Observations):
         new._keys = self
         return new
 
-    def _signatures(self, batches: Sequence[Any]) -> list[Hashable]:
-        pairs = zip(self._columns.values(), batches, strict=True)
-        each = [column.signatures(batch) for column, batch in pairs]
-        return each[0] if len(each) == 1 else list(zip(*each, strict=True))
+    def _number_columns(self) -> dict[Path, NumberColumn] | None:
+        """The columns, if all hold numbers."""
+        found = {path: x for path, x in self._columns.items() if isinstance(x, NumberColumn)}
+        return found if len(found) == len(self._columns) else None
 
     @cached_property
-    def _states(self) -> tuple[dict[Hashable, int], bool]:
-        """The state that each signature stands for, and whether none is ambiguous."""
-        signatures = self._signatures([None] * len(self._columns))
-        ended = self._terminal[: self._size]
-        order = np.argsort(~ended, kind="stable").tolist()  # the last in a dict wins
-        states = dict(zip(map(signatures.__getitem__, order), order, strict=True))
-        found = np.fromiter(map(states.get, signatures[: self._size]), np.intp)
-        shared = np.flatnonzero((found != np.arange(self._size)) & ~ended).tolist()
-        states.update(dict.fromkeys(map(signatures.__getitem__, shared), _AMBIGUOUS))
-        return states, not shared
+    def _lookup(self) -> Lookup:
+        return lookup_for(list(self._columns.values()), self._terminal[: self._size])
 
 
 def read_observation(observation: Any, mdp: MDP) -> Observations:

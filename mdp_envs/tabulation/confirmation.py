@@ -25,9 +25,7 @@ from mdp_envs.internal.types import Mask
 from mdp_envs.tabulation.chain import CONTINUES, FAILED, TERMINATED, TRUNCATED
 from mdp_envs.tabulation.episodes import blame_ignored
 from mdp_envs.tabulation.program import RESET, Outcome, Program
-from mdp_envs.tabulation.search import Search
 from mdp_envs.tabulation.states import observation_of
-from mdp_envs.tabulation.table import Table
 from mdp_envs.tabulation.walk import Walk, likely, walk
 
 Witness = tuple[int, int, Sequence[int]]  # the number of a snapshot, a call, and its draws
@@ -254,7 +252,9 @@ class Confirmation:
                 names := self._differing(after, Snapshot(result.shape, numbers))
             ):
                 self._fail(call, f"left {listing(names)} otherwise than the model")
-            if not self._found.has_outcome(self._state, call, found, None if state is None else state[0], seen):
+            if not self._found.has_outcome(
+                self._state, call, found, None if state is None else state[0], seen
+            ):
                 self._fail(call, "had an outcome that the arrays did not find")
         self.pending.discard(leaf)
         self._confirmed_traces.add(id(result))

@@ -43,7 +43,9 @@ class Limits:
     If it ``may_stage``, it raises `TooLargeForTable` as soon as stages are the better form.
     """
 
-    def __init__(self, max_states: int | None, advance: Callable[..., None], may_stage: bool) -> None:
+    def __init__(
+        self, max_states: int | None, advance: Callable[..., None], may_stage: bool
+    ) -> None:
         import psutil
 
         self._may_stage = may_stage
@@ -237,7 +239,7 @@ def _has_no_bound(search: Search, variables: Variables, variable: Variable) -> b
 
 
 def outgrows_its_bounds(program: Program, field: Field, largest: float, fixed: list[float]) -> bool:
-    """Whether a traced variable has outgrown its constants in the graph, and the ``fixed`` numbers."""
+    """Whether a traced variable has outgrown its constants in the graph, and ``fixed``."""
     nodes = [node for node in program.graph if field in node.origins]
     if not nodes or field in program.lessons.pins:
         return False

@@ -33,7 +33,7 @@ class Numbering(NamedTuple):
 
     ``live`` has the number of each state that was found, and ``last`` the terminal state for each
     observation on which an episode ends. ``last_observed`` has the index of each of those
-    observations that leads to an added end, and otherwise -1. It is None if that end shows them all.
+    observations that leads to an added end, and otherwise -1. It is None if none differ.
     """
 
     live: Integers
@@ -145,10 +145,15 @@ def _numbering(observed: Observed, shown: Integers, last: Integers) -> Numbering
         if numbering := by_observations(space, values[shown], values[last]):
             return numbering
     distinct, kinds = _in_order_met(np.concatenate([shown, last]))
-    listed, states = ListedObservations(space, map(observed.__getitem__, distinct)), np.arange(len(kinds))
+    listed, states = (
+        ListedObservations(space, map(observed.__getitem__, distinct)),
+        np.arange(len(kinds)),
+    )
     terminal = states >= len(shown)
     names = Names("state", len(states), _names(listed, kinds, terminal))
-    return Numbering(states[~terminal], states[terminal], terminal, listed._taken(kinds, terminal), names)
+    return Numbering(
+        states[~terminal], states[terminal], terminal, listed._taken(kinds, terminal), names
+    )
 
 
 def _in_order_met(numbers: Integers) -> tuple[list[int], Integers]:

@@ -23,13 +23,12 @@ from mdp_envs.tabulation.confirmation import Confirmation
 from mdp_envs.tabulation.episodes import check_starts, search_all_episodes
 from mdp_envs.tabulation.forecast import episode
 from mdp_envs.tabulation.found import FoundTable
-from mdp_envs.tabulation.method import Finish, NotStaged, Options, TooLargeForTable
 from mdp_envs.tabulation.limits import Limits
+from mdp_envs.tabulation.method import Finish, NotStaged, Options, TooLargeForTable
 from mdp_envs.tabulation.model import environment_of
 from mdp_envs.tabulation.program import Program
 from mdp_envs.tabulation.search import Search
 from mdp_envs.tabulation.stack import Stack
-from mdp_envs.tabulation.table import Table
 from mdp_envs.tabulation.tails import check_tails
 from mdp_envs.tabulation.time_limit import finite_table
 

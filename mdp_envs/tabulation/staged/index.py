@@ -69,7 +69,7 @@ class RowIndex:
             _refill(self._slots, self.keys.values)
 
     def label(self, columns: Sequence[Array], size: int, start: int) -> tuple[Array, Integers]:
-        """As `number`, where several indices share one count: new rows get labels from ``start``."""
+        """As `number`, for indices that share one count. New rows get labels from ``start``."""
         numbers, firsts = self.number(columns, size)
         self.labels.add(len(firsts), np.arange(start, start + len(firsts)))
         return self.labels.values[numbers], firsts

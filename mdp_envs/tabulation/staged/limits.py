@@ -1,4 +1,4 @@
-"""Judging a staged search as it grows, and refusing one that will not fit before it is allocated."""
+"""Judging a staged search as it grows, and refusing one that will not fit, before it does."""
 
 import time
 
@@ -39,11 +39,16 @@ class StagedLimits:
         if now < self._last + _EVERY and states.depth == self._depth:
             return
         self._last, self._depth, found = now, states.depth, len(states)
-        if self._options.max_states is not None and found > self._options.max_states:
-            raise NotStaged
+        if (limit := self._options.max_states) is not None and found > limit:
+            size = f"{search.program.stack.name} has more than {limit:,} states."
+            advice = f"If it is finite, raise the limit, as with max_states={10 * limit}."
+            raise TabulationError(Message(f"{size} {advice} {APPROXIMATE}", "max_states"))
         if is_between_batches:
             self._check_growth(search)
-            due = self._bytes(search, found) > _FORECAST_BYTES or now > self._began + _FORECAST_SECONDS
+            due = (
+                self._bytes(search, found) > _FORECAST_BYTES
+                or now > self._began + _FORECAST_SECONDS
+            )
             if due and self._forecast is None and found - search.expanded > found / 16:
                 self._forecast = forecast(search.program, search.origin)
                 search.forget_plan()
@@ -66,7 +71,11 @@ class StagedLimits:
         points = sum(2 * x.nbytes + 8 * len(x) * len(x.axis) for x in search.blocks)
         states = max(total, len(search.states.index))
         words = 24 * search.states.packing.n_words
-        return points + total * search.n_actions * _BYTES_PER_PAIR + states * (_BYTES_PER_STATE + words)
+        return (
+            points
+            + total * search.n_actions * _BYTES_PER_PAIR
+            + states * (_BYTES_PER_STATE + words)
+        )
 
     def _check_growth(self, search: StagedSearch) -> None:
         states, program = search.states, search.program
@@ -88,6 +97,6 @@ class StagedLimits:
                 if len(np.unique(column[column % 1 != 0])) > max(len(column) / 4, _MANY_FRACTIONS):
                     raise NotStaged(f"{field.label} seems to be continuous")
             deep = states.depth >= _FIRST_DEPTH and not states.depth < program.time_limit < NEVER
-            if deep and outgrows_its_bounds(program, field, largest[field], constant):
-                if max(np.abs(x[: len(x) * 9 // 10 + 1]).max() for x in own) < largest[field]:
-                    raise NotStaged(f"nothing in its code bounds {field.label}")
+            grows = max(np.abs(x[: len(x) * 9 // 10 + 1]).max() for x in own) < largest[field]
+            if deep and grows and outgrows_its_bounds(program, field, largest[field], constant):
+                raise NotStaged(f"nothing in its code bounds {field.label}")

@@ -9,16 +9,17 @@ from mdp_envs.execution.graph.evaluation import Columns
 from mdp_envs.internal.types import Array, Integers, Mask, Space
 from mdp_envs.observations import ListedObservations
 from mdp_envs.observations.columns import Path, parts, pick
+from mdp_envs.tabulation.method import NotStaged
 from mdp_envs.tabulation.observed import Observed, Template
 from mdp_envs.tabulation.program import Result
-from mdp_envs.tabulation.method import NotStaged
 
 
 class Packing:
     """Lays the entries of observations like ``example`` side by side, in their own types."""
 
     def __init__(self, space: Space, example: object) -> None:
-        self._space, self._example, fields = space, example, []
+        self._space, self._example = space, example
+        fields: list[tuple[str, np.dtype[Any], tuple[int]]] = []
         self._paths = [path for path, _ in parts(space)]
         for path, part in parts(space):
             own = np.asarray(pick(example, path))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mdp_envs.execution.graph.evaluation import Columns
-from mdp_envs.internal.jit import kernel
+from mdp_envs.internal.jit import int64, kernel
 from mdp_envs.internal.rows import runs
 from mdp_envs.internal.types import Array, Indices, Integers
 from mdp_envs.tabulation.chain import NO_CHOICE
@@ -116,10 +116,18 @@ class Points:
         rows, words = self._reached.shape
         needed = -(-len(self.axis) // 64)
         if len(self) > rows or needed > words:
-            shape = rows if len(self) <= rows else 2 * len(self), max(words, 1 << (needed - 1).bit_length())
+            shape = (
+                rows if len(self) <= rows else 2 * len(self),
+                max(words, 1 << (needed - 1).bit_length()),
+            )
             old, self._reached = self._reached, np.zeros(shape, np.uint64)
             self._reached[:rows, :words] = old
-        graph = self.law.values, self.first.values, self.laws.first_branch.values, self.targets.values
+        graph = (
+            self.law.values,
+            self.first.values,
+            self.laws.first_branch.values,
+            self.targets.values,
+        )
         found, count = _reach(points, columns, owners, graph, self._reached)
         self.n_reached += count
         return found  # type: ignore[no-any-return]
@@ -180,7 +188,7 @@ def _reach(
     pending = [(0, one)]
     pending.pop()
     while begin < len(points):
-        top, word, bits, end = np.int64(points[begin]), columns[begin] >> 6, np.uint64(0), begin
+        top, word, bits, end = int64(points[begin]), columns[begin] >> 6, np.uint64(0), begin
         while end < len(points) and points[end] == top and columns[end] >> 6 == word:
             if owners[end] != owners[begin]:
                 break
@@ -198,13 +206,13 @@ def _reach(
                 for case in range(begin, end):
                     bit = one << np.uint64(columns[case] & 63)
                     if bits & bit:
-                        found.append((point, np.int64(columns[case]), case))
+                        found.append((point, int64(columns[case]), case))
                         bits &= ~bit
                 continue
             n_branches = first_branch[law[point] + 1] - first_branch[law[point]]
             for target in targets[first[point] : first[point] + n_branches]:
                 if bits & ~reached[target, word]:
-                    pending.append((np.int64(target), bits & ~reached[target, word]))
+                    pending.append((int64(target), bits & ~reached[target, word]))
                     reached[target, word] |= bits
         begin = end
     out = np.empty((3, len(found) - 1), np.int64)

@@ -7,7 +7,6 @@ import numpy as np
 
 from mdp_envs.env import TabularEnv
 from mdp_envs.execution.errors import TabulationError
-from mdp_envs.execution.run import NEVER
 from mdp_envs.execution.state.snapshots import Snapshot
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.names import Names

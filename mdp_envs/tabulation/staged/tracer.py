@@ -7,7 +7,7 @@ from mdp_envs.execution.paths import Draw, Stage
 from mdp_envs.execution.state.snapshots import Snapshot
 from mdp_envs.tabulation.forecast import traced_walk
 from mdp_envs.tabulation.method import NotStaged
-from mdp_envs.tabulation.program import Outcome, Program, root_of
+from mdp_envs.tabulation.program import Program, root_of
 from mdp_envs.tabulation.staged.plan import Plan
 from mdp_envs.tabulation.walk import Walk
 

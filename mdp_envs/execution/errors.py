@@ -43,7 +43,7 @@ def users_line(outermost: FrameType | None) -> str | None:
 
 
 def at(line: str | None) -> str:
-    """The words that place a cause at ``line``, if that is known."""
+    """The phrase " at <line>" for a message, or nothing if the line is not known."""
     return f" at {line}" if line else ""
 
 

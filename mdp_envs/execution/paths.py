@@ -6,11 +6,14 @@ circles. Each draw begins a *stage*, which knows the values that the rest of the
 
 import math
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from types import CodeType
+from typing import Any, NamedTuple, TypeAlias
 
 from mdp_envs.execution.graph.nodes import Node, ancestors
+from mdp_envs.execution.laws import Continuum, Law
 
-Terms = frozenset[tuple[Node, float]]  # a weighted sum
+Terms: TypeAlias = frozenset[tuple[Node, float]]  # a weighted sum
+Site: TypeAlias = tuple[CodeType, int, int]  # a code object, an offset in it, and the line
 
 
 class Branch(NamedTuple):
@@ -18,26 +21,26 @@ class Branch(NamedTuple):
 
     node: Node
     value: Hashable
-    site: Hashable
+    site: Site | None
 
 
 class Draw(NamedTuple):
     """``node`` is drawn from ``law(*parameters)``, perhaps to narrow down a continuous draw."""
 
     node: Node
-    law: Any
+    law: Law  # a `Given` if there are no parameters
     parameters: tuple[Node, ...]
     part_of: Node | None
 
 
 class Note(NamedTuple):
-    """What only a forced run must know.
+    """An event that does not affect the path, but that a forced run needs to repeat the trace.
 
-    With a law, ``subject`` is a continuous draw. Without, it is the order of several, or whether
-    a seed was drawn.
+    If there is a law, ``subject`` is the node of a continuous draw from it. Otherwise it is a tuple
+    of such nodes in ascending order of value, or a boolean that says whether a seed was drawn.
     """
 
-    law: Any
+    law: Continuum | None
     subject: Any
 
 
@@ -48,7 +51,7 @@ class Enter(NamedTuple):
 
 
 class Round(NamedTuple):
-    """A round of ``loop`` begins. Those with one ``key`` differ only in their ``variables``."""
+    """A round of ``loop`` begins. Rounds with equal ``key`` differ only in their ``variables``."""
 
     loop: Hashable
     key: Hashable
@@ -79,7 +82,7 @@ class Vertex:
 
 
 class Link:
-    """The way to the stage of a round, whose variables get these values."""
+    """An edge to the stage of a round, which gives the round's variables these values."""
 
     __slots__ = ("stage", "values")
 
@@ -109,11 +112,12 @@ class Stage(Vertex):
     Attributes
     ----------
     live : dict
-        As its values, the nodes that are known before the draw and needed after it.
+        Its values are the nodes that are known before the draw and needed after it. The key of
+        each is its `Node.sole`.
     settled : set of terms
-        Those that are known before the draw and are in the reward of every path through it.
+        The terms that are known before the draw and are in the reward of every path through it.
     layout : object or None
-        Free for whoever evaluates the stage. It becomes None when `live` or `settled` changes.
+        A cache for the code that evaluates the stage. It is cleared when `live` or `settled` changes.
     """
 
     __slots__ = ("layout", "level", "live", "parents", "settled")
@@ -161,17 +165,17 @@ class Stage(Vertex):
                 continue
             parts = [each for each in node.arguments if each.value is None]
             if not parts or not all(live.get(each.sole) in (each, each.sole) for each in parts):
-                # Two functions of one value are replaced by that value.
+                # Where two functions of one value are needed, keep that value instead.
                 live[node.sole] = node = node if kept is None else node.sole
                 new.append(node)
         return new
 
 
-def branch_key(value: Any) -> Hashable:
+def branch_key(value: float) -> complex | str:
     """A float as a key, by which the two zeros differ and NaN equals itself."""
     if value != value:
         return "nan"
-    return value or math.copysign(1, value) * 1j  # type: ignore[no-any-return]
+    return value or math.copysign(1, value) * 1j
 
 
 def insert(root: Vertex, events: Sequence[Event], leaf: Leaf, means: bool) -> Leaf:
@@ -207,13 +211,15 @@ def insert(root: Vertex, events: Sequence[Event], leaf: Leaf, means: bool) -> Le
 
 
 def _is_same(known: Event, event: Event) -> bool:
-    """Whether two events are one, apart from the way that a branch goes."""
+    """Whether two events are equal, apart from the way that a branch goes."""
     if type(known) is not type(event):
         return False
     return known[0] is event[0] if type(event) is Branch else known == event
 
 
-def _new(event: Event, last: Stage | None, rounds: dict[Hashable, dict[Hashable, Stage]]) -> Any:
+def _new(
+    event: Event, last: Stage | None, rounds: dict[Hashable, dict[Hashable, Stage]]
+) -> Vertex | Link:
     if isinstance(event, Round):
         stage = rounds[event.loop].setdefault(event.key, Stage(event))
         link = Link(stage, dict(zip(event.variables, event.values, strict=True)))
@@ -224,7 +230,8 @@ def _new(event: Event, last: Stage | None, rounds: dict[Hashable, dict[Hashable,
         return link
     if isinstance(event, Draw):
         stage = Stage(event)
-        stage.parents += [] if last is None else [(last, {})]
+        if last is not None:
+            stage.parents.append((last, {}))
         stage.require(event.parameters)
         return stage
     if isinstance(event, Branch) and last is not None:

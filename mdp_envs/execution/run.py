@@ -5,13 +5,15 @@ import sys
 import threading
 from collections.abc import Callable, Iterable
 from types import FrameType
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from mdp_envs.execution.errors import TabulationError, at, users_line
+from mdp_envs.execution.laws import NEGLIGIBLE as NEGLIGIBLE
+from mdp_envs.execution.laws import Continuum, Law
 
-NEGLIGIBLE = 2.0**-60  # a tail of this mass is 128 times smaller than the rounding of a sum to 1
 NEVER = 2**62
 MOST_VALUES = 100_000  # of one draw, by default
+Returned = TypeVar("Returned")
 _DEBUGGERS = ("bdb", "pdb", "pydevd", "_pydev", "debugpy")
 
 
@@ -28,7 +30,7 @@ class Disagreement(Exception):
 
 
 class TooManyOutcomes(TabulationError):
-    """One call has more outcomes than the limit. Whoever set the limit completes the message."""
+    """One call has more outcomes than the limit. The caller that set it adds advice to the message."""
 
     count: float = 0  # how many, if that is known
 
@@ -66,10 +68,10 @@ class Run:
 
     def __init__(self, limit: int) -> None:
         self.limit = limit
-        self.real: dict[Any, Any] | None = {} if type(self) is Run else None
+        self.real: dict[object, Any] | None = {} if type(self) is Run else None
         self.seeded: dict[Any, tuple[Any, str | None]] = {}
 
-    def execute(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def execute(self, function: Callable[..., Returned], *arguments: object) -> Returned:
         """Call ``function``. A refusal comes out even if the user's code has caught it."""
         outer, active.run, self.frame = active.run, self, sys._getframe()
         try:
@@ -83,11 +85,11 @@ class Run:
             raise self.failure
         return returned
 
-    def draw(self, law: Any, *parameters: Any) -> Any:
+    def draw(self, law: Law, *parameters: object) -> Any:
         """An integer whose values and probabilities are ``law(*parameters)``."""
         raise NotImplementedError
 
-    def draw_continuous(self, law: Any) -> Any:
+    def draw_continuous(self, law: Continuum) -> Any:
         """A number from a `Continuum`."""
         raise NotImplementedError
 
@@ -96,11 +98,11 @@ class Run:
         return False
 
     def unknown(self, cause: str) -> Any:
-        """In a trace, a value such as the time, which must have no effect because of ``cause``."""
+        """A dead value for something like the time. Its use is refused, with ``cause``."""
         raise NotImplementedError
 
-    def discard(self, values: Iterable[Any]) -> None:
-        """Note that these values are only shown to a person."""
+    def discard(self, values: Iterable[object]) -> None:
+        """Note that these values are only printed or logged, and so have no effect."""
 
     def line(self) -> str | None:
         """The line of the user's code that is running."""
@@ -108,10 +110,10 @@ class Run:
 
     def is_inspected(self) -> bool:
         """Whether the code that is running is a debugger's, which only looks at the variables."""
-        looking, frame = sys.gettrace(), sys._getframe(1)
+        tracer, frame = sys.gettrace(), sys._getframe(1)
         while frame is not self.frame and (caller := frame.f_back) is not None:
-            if looking and any(
-                getattr(x, "__code__", 0) is frame.f_code for x in (looking, caller.f_trace)
+            if tracer and any(
+                getattr(x, "__code__", 0) is frame.f_code for x in (tracer, caller.f_trace)
             ):
                 return True
             if str(frame.f_globals.get("__name__")).startswith(_DEBUGGERS):
@@ -139,9 +141,9 @@ class Run:
 class Planned(NamedTuple):
     """The value that one draw is to give. The law is None for the answer of `Run.is_drawn`."""
 
-    law: Any
-    parameters: tuple[Any, ...]
-    value: Any
+    law: Law | Continuum | None
+    parameters: tuple[float, ...]
+    value: float
 
 
 class Forced(Run):
@@ -151,14 +153,14 @@ class Forced(Run):
         super().__init__(limit)
         self._plan = iter(plan)
 
-    def draw(self, law: Any, *parameters: Any) -> Any:
+    def draw(self, law: Law | Continuum | None, *parameters: Any) -> Any:
         self.draws += 1
         planned = next(self._plan, None)
         if planned is None or planned.law != law or not _close(planned.parameters, parameters):
             self.stop(Disagreement(f"made a draw{at(self.line())} that the model does not have"))
         return planned.value
 
-    def draw_continuous(self, law: Any) -> Any:
+    def draw_continuous(self, law: Continuum) -> Any:
         return self.draw(law)
 
     def is_drawn(self, seed: Any) -> bool:
@@ -170,7 +172,7 @@ class Forced(Run):
             self.stop(Disagreement("left out a draw that the model has"))
 
 
-def _close(planned: tuple[Any, ...], given: tuple[Any, ...]) -> bool:
+def _close(planned: tuple[float, ...], given: tuple[float, ...]) -> bool:
     if planned == given or len(planned) != len(given):
         return planned == given
     return all(math.isclose(a, b, rel_tol=1e-13) for a, b in zip(planned, given, strict=True))

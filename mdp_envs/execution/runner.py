@@ -13,9 +13,9 @@ from mdp_envs.execution.errors import TabulationError, describe_line, listing
 from mdp_envs.execution.graph.nodes import Graph
 from mdp_envs.execution.graph.operations import Overflow
 from mdp_envs.execution.paths import Round
-from mdp_envs.execution.run import Restart, Run
+from mdp_envs.execution.run import Restart, Returned, Run
 from mdp_envs.execution.state.baseline import HeapWatch
-from mdp_envs.execution.state.fields import Fields, Role
+from mdp_envs.execution.state.fields import Field, Fields, Role
 from mdp_envs.execution.state.heap import Heap
 from mdp_envs.execution.state.snapshots import Snapshot, Snapshots
 from mdp_envs.execution.tracing.dead import Needed
@@ -39,10 +39,20 @@ class Runner:
 
     Any method raises `Restart` when it learns something about the program. All snapshots and
     traces are then void, and `begin` gives a new first snapshot.
+
+    Attributes
+    ----------
+    baseline : HeapWatch
+        Notices changes to the objects, and restores them to how they were handed over.
     """
 
     def __init__(
-        self, root: Any, patches: Patches, fields: Fields, limit: int, bypassed: Iterable[Any] = ()
+        self,
+        root: object,
+        patches: Patches,
+        fields: Fields,
+        limit: int,
+        bypassed: Iterable[object] = (),
     ) -> None:
         self.patches, self.fields, self.lessons, self.limit = patches, fields, fields.lessons, limit
         self.heap = Heap(root, patches, bypassed)
@@ -73,7 +83,7 @@ class Runner:
     def trace(
         self,
         snapshot: Snapshot,
-        body: Callable[[Trace], Any],
+        body: Callable[[Trace], object],
         choices: Sequence[int] = (),
         answers: Sequence[bool] = (),
         *,
@@ -96,7 +106,10 @@ class Runner:
         return Execution(trace, None, error)
 
     def learn(self, error: Exception) -> None:
-        """Raise what follows from ``error``, unless it is the user's own."""
+        """Withdraw the assumption that caused ``error`` and restart, or else refuse.
+
+        Returns only if the error comes from the user's program itself.
+        """
         if self.baseline.revise() or isinstance(error, Restart):
             raise Restart from None
         if isinstance(error, Needed):
@@ -118,7 +131,7 @@ class Runner:
         raise Restart from None
 
     def pin_more(self) -> None:
-        """Start again with the state, action and draws pinned, and then with all text, if new."""
+        """Restart with all numbers pinned, or next with all text. Return if both already are."""
         if not self.lessons.plain:
             self.lessons.plain = True
             raise Restart from None
@@ -127,7 +140,7 @@ class Runner:
             raise Restart from None
 
     def doubt_repeatability(self) -> None:
-        """Start again if a trace that did not repeat itself may have a cause that can be mended."""
+        """After a trace failed to repeat itself, restart if that could remove the cause."""
         if self.baseline.revise() or self.recompiled:
             raise Restart from None
         self.check_unseen()
@@ -148,7 +161,7 @@ class Runner:
                 f"in numbers, lists or arrays, or pass ignore={changed} if it is only a log."
             )
 
-    def run(self, run: Run, body: Callable[..., Any], *arguments: Any) -> Any:
+    def run(self, run: Run, body: Callable[..., Returned], *arguments: Any) -> Returned:
         """Call ``body`` on the objects as they are now."""
         try:
             return run.execute(body, *arguments)
@@ -160,7 +173,7 @@ class Runner:
     def _trace(
         self,
         snapshot: Snapshot,
-        body: Callable[[Trace], Any],
+        body: Callable[[Trace], object],
         choices: Sequence[int],
         answers: Sequence[bool],
         explains: bool,
@@ -170,10 +183,9 @@ class Runner:
         trace.functions = self.functions
         trace.describe, trace.explains, trace.plain = self.snapshots.describe, explains, plain
 
-        def traced() -> Any:
+        def traced() -> object:
             self.snapshots.load(snapshot, trace)
-            result = body(trace)
-            return result
+            return body(trace)
 
         try:
             done = Execution(trace, trace.execute(traced), None)
@@ -189,7 +201,7 @@ class Runner:
         return done
 
     def _blame_dead_variables(self, error: Any) -> None:
-        """A dead value may have caused an error. Those that the code names are the first to go."""
+        """Make live the dead variables that may have caused an error, first those named near it."""
         frames = [each for each in traceback.walk_tb(error.__traceback__) if is_users(each[0])]
         line = describe_line(*frames[-1]) if frames else None
         dead = [field for field in self.fields.with_role(Role.DEAD) if field.substituted]
@@ -203,7 +215,7 @@ class Runner:
         if dead:
             self._keep(dead, line)
 
-    def _keep(self, fields: Iterable[Any], line: str | None) -> NoReturn:
+    def _keep(self, fields: Iterable[Field], line: str | None) -> NoReturn:
         self.fields.keep(Needed(frozenset(fields), None, line))
         raise Restart from None
 
@@ -218,7 +230,7 @@ def gave_up(trace: Trace, error: Exception) -> bool:
     return operation_at(last.tb_frame.f_code, last.tb_lasti) == "RAISE_VARARGS"
 
 
-def real_numbers(snapshot: Snapshot) -> tuple[Any, ...]:
+def real_numbers(snapshot: Snapshot) -> tuple[float, ...]:
     """The numbers of a snapshot, as Python's."""
     numbers = map(value_of, snapshot.numbers)
     return tuple(x.item() if isinstance(x, np.generic) else x for x in numbers)

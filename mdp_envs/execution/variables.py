@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from types import CellType
-from typing import Any
+from typing import Any, TypeAlias
 
 MISSING: Any = object()  # the value of a variable that is not set
 
@@ -11,7 +11,7 @@ MISSING: Any = object()  # the value of a variable that is not set
 class Attributes:
     """The attributes of a class, a module, a cell or an object with slots, as a mapping."""
 
-    def __init__(self, owner: Any) -> None:
+    def __init__(self, owner: object) -> None:
         self.owner = owner
         self._base: Any = type if isinstance(owner, type) else object
 
@@ -21,7 +21,7 @@ class Attributes:
             return vars(self.owner).get(name, default)
         try:
             return object.__getattribute__(self.owner, name)
-        except (AttributeError, ValueError):  # the second is an empty cell's
+        except (AttributeError, ValueError):  # an empty cell raises ValueError
             return default
 
     def __setitem__(self, name: str, value: Any) -> None:
@@ -33,6 +33,9 @@ class Attributes:
             self._base.__delattr__(self.owner, name)
 
 
+Store: TypeAlias = dict[str, Any] | Attributes  # variables by name
+
+
 def put(holder: Any, key: Any, value: Any) -> None:
     """Set ``holder[key]``, or remove it if ``value`` is `MISSING`."""
     if value is MISSING:
@@ -41,7 +44,7 @@ def put(holder: Any, key: Any, value: Any) -> None:
         holder[key] = value
 
 
-def getter(holder: Any, name: str) -> Callable[[], Any]:
+def getter(holder: Any, name: str) -> Callable[[], object]:
     """A function that reads one variable, where possible without running any Python code."""
     if isinstance(holder, Attributes):
         if isinstance(holder.owner, type):

@@ -11,6 +11,7 @@ from typing import Any
 from mdp_envs.execution.graph import operations as ops
 from mdp_envs.execution.graph.evaluation import value_of as evaluate
 from mdp_envs.execution.graph.nodes import NUMBERS, Node, ancestors, terms
+from mdp_envs.execution.graph.origins import Origin
 from mdp_envs.execution.run import NEVER
 from mdp_envs.execution.state.fields import Field
 from mdp_envs.execution.tracing.dead import Dead
@@ -23,8 +24,8 @@ class Clocks:
     """What ``reset`` and the steps traced so far do to each dead number."""
 
     def __init__(self) -> None:
-        self._starts: dict[Field, set[Any]] = {}
-        self._strides: dict[Field, set[Any]] = {}
+        self._starts: dict[Origin, set[Any]] = {}
+        self._strides: dict[Origin, set[Any]] = {}
 
     def note(self, numbers: Iterable[tuple[Field, Any]], is_reset: bool) -> None:
         """Take in the values that a call has left."""

@@ -51,7 +51,7 @@ def walk(
             key = branch_key(key) if event.node.is_float else key
         elif type(event) is Draw:
             given_now = event.law, tuple([value_of(node, known) for node in event.parameters])
-            family, parameters = given_now if event.parameters else event.law
+            family, parameters = given_now if event.parameters else event.law  # type: ignore[misc]
             law, position = family(*parameters), len(taken)
             given = position < len(choices) and choices[position] in law.values
             taken.append(value := choices[position] if given else choose(law))

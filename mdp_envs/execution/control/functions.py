@@ -89,7 +89,7 @@ class Functions:
             function.__code__ = self._copy(code)
 
 
-def _named(code: CodeType, variables: dict[str, Any]) -> Iterator[Any]:
+def _named(code: CodeType, variables: dict[str, object]) -> Iterator[type | FunctionType]:
     """The function or the class that has this code under its name, and what that wraps."""
     found = variables.get(code.co_qualname.partition(".")[0])
     while isinstance(found, type | FunctionType):

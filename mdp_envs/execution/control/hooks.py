@@ -10,14 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from mdp_envs.execution.control.functions import Functions
 from mdp_envs.execution.control.instrumentation import Hooks, instrumented
 from mdp_envs.execution.control.loops import Entering, Heading, Recurring
 from mdp_envs.execution.run import active
 from mdp_envs.execution.tracing import array_functions, built_ins, containers
 from mdp_envs.execution.tracing.arrays import TracedArray, with_real_arrays
 from mdp_envs.execution.tracing.dead import Dead
-from mdp_envs.execution.tracing.numbers import Traced, apply, cast, choose, holds_proxy
+from mdp_envs.execution.tracing.numbers import Traced, apply, cast, holds_proxy
+from mdp_envs.execution.tracing.proxy import Numeric
+from mdp_envs.execution.tracing.selections import choose
+from mdp_envs.execution.tracing.trace import Instrumenter, Trace
 from mdp_envs.internal.libraries import is_traced
 
 _PROXIES = frozenset({Traced, TracedArray, Dead})
@@ -31,11 +33,11 @@ _CARRIERS = {
 _LEVELS = {"debug", "info", "warning", "warn", "error", "exception", "critical", "log"}
 
 # By id, each callee that has been met and what is called in its place.
-_known: dict[int, tuple[Any, Any]] = {}
+_known: dict[int, tuple[object, object]] = {}
 
 
 def traced(callee: Any) -> Any:
-    """What a trace calls in place of ``callee``. Often that is ``callee``, with other code."""
+    """What a trace calls in place of ``callee``. Often it is ``callee``, instrumented."""
     kind = type(callee)
     if kind is MethodType:
         found = _known.get(id(callee.__func__))
@@ -45,7 +47,7 @@ def traced(callee: Any) -> Any:
             traced(function)
             return callee
         if isinstance(callee.__self__, logging.Logger) and callee.__name__ in _LEVELS:
-            return partial(_show, callee)
+            return partial(_log, callee)
         return callee if _is_carrier(function) else partial(_foreign, callee)
     found = _known.get(id(callee))
     if found is not None:
@@ -54,30 +56,30 @@ def traced(callee: Any) -> Any:
         if type(callee.__self__) is np.ndarray and callee.__name__ in ("searchsorted", "dot"):
             return partial(array_functions.call, getattr(np, callee.__name__), callee.__self__)
         return containers.method_of(callee.__self__, callee.__name__) or callee
-    run: Any = active.run
+    run: Trace | None = active.run  # type: ignore[assignment]
     if run is None or not run.traces or kind in _PROXIES or not callable(callee):
         return callee
-    replacement = _replacement(callee, run.functions)
+    replacement = _replacement(callee, run.functions)  # type: ignore[arg-type]
     lasts = kind is FunctionType and "<locals>" not in callee.__qualname__
     if lasts or kind is BuiltinFunctionType or isinstance(callee, type) or _is_numpys(callee):
         _known[id(callee)] = callee, replacement
     return replacement
 
 
-def _replacement(callee: Any, functions: Functions) -> Any:
+def _replacement(callee: Any, functions: Instrumenter) -> object:
     kind = type(callee)
     if kind in (BuiltinFunctionType, type) and callee in built_ins.REPLACEMENTS:
         return built_ins.REPLACEMENTS[callee]
     if _is_traced(callee):
         functions.meet(callee)
         return callee
-    if kind.__module__.startswith("mdp_envs."):  # it stands for the class of a generator
+    if kind.__module__.startswith("mdp_envs."):  # the replacement for a generator's class
         return callee
     module = str(getattr(callee, "__module__", None))
     if _is_numpys(callee):
         return partial(array_functions.call, callee)
     if callee is warnings.warn or (module == "logging" and callee.__name__ in _LEVELS):
-        return partial(_show, callee)
+        return partial(_log, callee)
     if kind is partial:
         return partial(traced(callee.func), *callee.args, **callee.keywords)
     if is_traced(module):
@@ -99,18 +101,18 @@ def _is_numpys(callee: Any) -> bool:
     if type(callee) is FunctionType and not callee.__globals__.get("__name__", "").startswith(
         "numpy"
     ):
-        return False  # such as what stands for a function of `np.random`
+        return False  # such as the replacement for a function of `np.random`
     module = getattr(callee, "__module__", None)
     return isinstance(callee, np.ufunc) or str(module).partition(".")[0] == "numpy"
 
 
-def _foreign(callee: Any, /, *given: Any, **named: Any) -> Any:
+def _foreign(callee: Callable[..., object], /, *given: Any, **named: Any) -> object:
     if holds_proxy(given) or holds_proxy(named):
         return with_real_arrays(callee, given, named)
     return callee(*given, **named)
 
 
-def _show(callee: Any, /, *given: Any, **named: Any) -> None:
+def _log(callee: Callable[..., object], /, *given: Any, **named: Any) -> None:
     if active.run is None:
         callee(*given, **named)
     else:
@@ -127,7 +129,7 @@ def _copy_of(code: CodeType, filename: str) -> CodeType:
     try:
         return instrumented(code, _HOOKS, built_ins.ORIGINALS.__setitem__)
     except (RuntimeError, TypeError, ValueError):  # the bytecode of a newer Python
-        return built_ins.ORIGINALS.setdefault(code, code)  # on which proxies are merely pinned
+        return built_ins.ORIGINALS.setdefault(code, code)  # uninstrumented code pins its proxies
 
 
 def forget() -> None:
@@ -135,14 +137,14 @@ def forget() -> None:
     _known.clear()
 
 
-def _get_item(_: Any, pair: tuple[Any, Any]) -> Any:
+def _get_item(_: Any, pair: tuple[Any, Any]) -> object:
     container, key = pair
     if type(container) is containers.Row or (type(key) in _NESTED and holds_proxy(key)):
         return containers.get_item(container, key)
     return container[key]
 
 
-def _get_row(_: Any, pair: tuple[Any, Any]) -> Any:
+def _get_row(_: Any, pair: tuple[Any, Any]) -> object:
     return containers.row_of(*pair) if type(pair[1]) is Traced else _get_item(_, pair)
 
 
@@ -156,24 +158,24 @@ def _set_item(_: Any, triple: tuple[Any, Any, Any]) -> None:
         container[key] = value
 
 
-def _contains(_: Any, pair: tuple[Any, Any]) -> Any:
+def _contains(_: Any, pair: tuple[Any, Any]) -> Numeric:
     return pair[0] in pair[1] if type(pair[0]) is str else containers.contains(pair[1], pair[0])
 
 
-def _is_same(_: Any, pair: tuple[Any, Any]) -> Any:
+def _is_same(_: Any, pair: tuple[object, object]) -> Numeric:
     one, other = pair
     return built_ins.is_same(one, other) if {type(one), type(other)} & _PROXIES else one is other
 
 
-def _negated(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    def negation(_: Any, pair: Any) -> Any:
+def _negated(test: Callable[[object, tuple[object, object]], Numeric]) -> Callable[..., Numeric]:
+    def negation(_: Any, pair: tuple[object, object]) -> Numeric:
         found = test(_, pair)
         return apply(operator.xor, found, True) if type(found) is Traced else not found
 
     return negation
 
 
-def _select(_: Any, triple: tuple[Any, Any, Any]) -> Any:
+def _select(_: Any, triple: tuple[object, object, object]) -> object:
     """``new if test else old``."""
     test, new, old = triple
     if type(test) in (Traced, Dead) and new is True and old is False:
@@ -183,11 +185,11 @@ def _select(_: Any, triple: tuple[Any, Any, Any]) -> Any:
     return new if test else old
 
 
-def _match(_: Any, subject: Any) -> Any:
+def _match(_: Any, subject: Any) -> object:
     return subject._plain() if type(subject) is Dead else subject
 
 
-def _hook(function: Any) -> Any:
+def _hook(function: Any) -> object:
     return type("Hook", (), {"__add__": function})()
 
 

@@ -11,9 +11,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from types import CodeType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from bytecode import BinaryOp, Bytecode, Compare, Instr, Label, TryBegin, TryEnd
+from bytecode.instr import InstrLocation
 
 _VERSION = sys.version_info[:2]
 _BUILDING = {"LIST_APPEND", "SET_ADD", "MAP_ADD"}
@@ -33,19 +34,19 @@ class Hooks(NamedTuple):
     makes the hook at the start of a function that may call itself.
     """
 
-    callee: Any
-    get_item: Any
-    get_row: Any
-    set_item: Any
-    contains: Any
-    lacks: Any
-    is_same: Any
-    differs: Any
-    match: Any
-    select: Any
-    enter: Callable[["Loop"], Any]
-    head: Callable[["Loop"], Any]
-    recur: Callable[["Loop"], Any]
+    callee: object
+    get_item: object
+    get_row: object
+    set_item: object
+    contains: object
+    lacks: object
+    is_same: object
+    differs: object
+    match: object
+    select: object
+    enter: Callable[["Loop"], object]
+    head: Callable[["Loop"], object]
+    recur: Callable[["Loop"], object]
 
 
 @dataclass(eq=False)
@@ -82,7 +83,7 @@ class Loop:
 
 
 class _Flow:
-    """Which instruction may follow which."""
+    """The control-flow graph of a list of instructions."""
 
     def __init__(self, items: list[Any]) -> None:
         self.items = items
@@ -147,7 +148,8 @@ class _Flow:
                     found[k] = later
                 elif isinstance(item, Instr) and item.name.startswith(_INDEXING):
                     # Only what lies above the row may be taken from the stack.
-                    taken = 2 if item.name.startswith("BINARY") else int(item.name == "LOAD_ATTR")
+                    unary = 1 if item.name == "LOAD_ATTR" else 0
+                    taken = 2 if item.name.startswith("BINARY") else unary
                     if depth >= taken:
                         depth += item.stack_effect()
                         continue
@@ -184,7 +186,7 @@ def _jumps_to(item: Any, label: Any) -> bool:
 
 
 def instrumented(
-    code: CodeType, hooks: Hooks, note: Callable[[CodeType, CodeType], Any]
+    code: CodeType, hooks: Hooks, note: Callable[[CodeType, CodeType], object]
 ) -> CodeType:
     """The copy of ``code``. ``note`` gets each copy, nested ones too, with its original."""
     bytecode = Bytecode.from_code(code)
@@ -200,16 +202,16 @@ def instrumented(
         if k in skipped:
             continue
         if flow.only_sets_a_flag(k):
-            # `if test: flag = constant` is an operation. The usual one would double the paths.
+            # `if test: flag = constant` becomes a select, as a branch would double the paths.
             skipped, flag = range(k, k + 3), items[k + 2].arg
-            spelt = [("LOAD_CONST", items[k + 1].arg), ("LOAD_FAST", flag), ("BUILD_TUPLE", 3)]
+            steps = [("LOAD_CONST", items[k + 1].arg), ("LOAD_FAST", flag), ("BUILD_TUPLE", 3)]
             before_test = getattr(previous, "name", None) if _VERSION >= (3, 13) else None
             if before_test == "TO_BOOL":  # which would branch
                 new.pop()
             elif before_test == "COMPARE_OP":  # likewise, unless its flag is cleared
                 plainly = Compare(previous.arg & 15)
                 new[-1] = Instr("COMPARE_OP", plainly, location=previous.location)
-            new += _located([*spelt, *_through(hooks.select), ("STORE_FAST", flag)], item.location)
+            new += _located([*steps, *_through(hooks.select), ("STORE_FAST", flag)], item.location)
         elif k in loops:
             loop = loops[k][0]
             place = next(x for x in items[k:] if isinstance(x, Instr)).location
@@ -247,33 +249,33 @@ def instrumented(
     return copy
 
 
-Spelt = list[tuple[Any, ...]]
+Steps: TypeAlias = list[tuple[Any, ...]]  # instructions, each as its name and any argument
 
 
-def _located(spelt: Spelt, location: Any) -> Iterator[Instr]:
-    return (Instr(*each, location=location) for each in spelt)
+def _located(steps: Steps, location: InstrLocation | None) -> Iterator[Instr]:
+    return (Instr(*each, location=location) for each in steps)
 
 
-def _through(hook: Any) -> Spelt:
+def _through(hook: Any) -> Steps:
     return [("LOAD_CONST", hook), ("SWAP", 2), ("BINARY_OP", BinaryOp.ADD)]
 
 
-def _at_loop(hook: Any, loop: Loop, location: Any) -> Iterator[Instr]:
-    spelt = (
+def _at_loop(hook: Any, loop: Loop, location: InstrLocation | None) -> Iterator[Instr]:
+    steps = (
         _through(hook) if loop.iterates else [("LOAD_CONST", None), *_through(hook), ("POP_TOP",)]
     )
-    return _located(spelt, location)
+    return _located(steps, location)
 
 
-def _rewritten(item: Instr, previous: Any, hooks: Hooks) -> tuple[Spelt, Spelt | None]:
+def _rewritten(item: Instr, previous: Any, hooks: Hooks) -> tuple[Steps, Steps | None]:
     """What goes before an instruction, and what takes its place, if anything does."""
     name, argument = item.name, item.arg
     after_constant = isinstance(previous, Instr) and previous.name == "LOAD_CONST"
     if (depth := _depth_of_callee(name, argument)) is not None:
-        swap = [("SWAP", depth)] * (depth > 1)
+        swap = [("SWAP", depth)] if depth > 1 else []
         return [*swap, *_through(hooks.callee), *swap], None
     # A method is loaded as any attribute is, so that the hook sees it bound.
-    bound: Spelt = [("PUSH_NULL",), *[("SWAP", 2)] * (_VERSION < (3, 13))]
+    bound: Steps = [("PUSH_NULL",), ("SWAP", 2)] if _VERSION < (3, 13) else [("PUSH_NULL",)]
     if name == "LOAD_METHOD":
         return [], [("LOAD_ATTR", argument), *bound]
     if name in ("LOAD_ATTR", "LOAD_SUPER_ATTR") and isinstance(argument, tuple) and argument[0]:
@@ -297,15 +299,15 @@ def _rewritten(item: Instr, previous: Any, hooks: Hooks) -> tuple[Spelt, Spelt |
     return _through(hooks.match) if name in _PATTERNS else [], None
 
 
-def _truth() -> Spelt:
+def _truth() -> Steps:
     """From Python 3.13 on, the jump after a test takes nothing but a real boolean."""
-    return [("TO_BOOL",)] * (_VERSION >= (3, 13))
+    return [("TO_BOOL",)] if _VERSION >= (3, 13) else []
 
 
 def _depth_of_callee(name: str, argument: Any) -> int | None:
-    above = int(_VERSION >= (3, 13))  # the empty place for `self` lies above the function
+    above = 1 if _VERSION >= (3, 13) else 0  # the empty place for `self` lies above the function
     if name in ("CALL", "CALL_KW"):
-        return int(argument + 1 + above + (name == "CALL_KW"))
+        return int(argument) + above + (2 if name == "CALL_KW" else 1)
     if name == "CALL_FUNCTION_EX":
         return 2 + above + (1 if _VERSION >= (3, 14) else int(argument) & 1)
     return None

@@ -4,12 +4,13 @@ At the head of such a loop the whole state of the execution is described. The pr
 has made, and the numbers in its local variables, become new inputs. Rounds with one description
 then share what follows them, so the paths close into circles.
 
-Only the rounds of one entry into a loop are compared. What Python hides, the half-finished
-expressions of the callers, is the same in all of them.
+Only the rounds of one entry into a loop are compared. The callers' half-evaluated expressions
+cannot be read from Python, but they are the same in all of those rounds.
 """
 
 import ctypes
 import sys
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
@@ -25,11 +26,13 @@ from mdp_envs.execution.graph.operations import LARGEST
 from mdp_envs.execution.paths import Enter, Round, Unmergeable
 from mdp_envs.execution.run import Restart, active
 from mdp_envs.execution.tracing.numbers import Traced, is_continuous, settled, value_of
+from mdp_envs.execution.tracing.proxy import Numeric
+from mdp_envs.execution.tracing.trace import Trace
 from mdp_envs.internal.libraries import is_users
 from mdp_envs.internal.scanner import instructions
 
-# Rounds are merged once so many of one entry have branched on a draw: in a `while`, in a `for`.
-_MOST_FORKS = 2, 5
+# A loop's rounds are merged once more than this many, in one run of it, have branched on a draw.
+_MOST_FORKS_IN_WHILE, _MOST_FORKS_IN_FOR = 2, 5
 _FEW_ROUNDS = 32  # the items of a shorter range stay plain, as they are often indices
 _RANGE_ITERATOR = type(iter(range(0)))
 
@@ -38,11 +41,11 @@ _RANGE_ITERATOR = type(iter(range(0)))
 class _Entry:
     """How the trace stood when a loop was entered, and when its last round began."""
 
-    name: Any
+    name: Hashable  # None if the loop's rounds are not merged
     level: int
     entered: int
-    facts: dict[Node, Any]
-    continua: Any
+    facts: dict[Node, float]
+    continua: Hashable
     draws: int
     forks: int
     forked: int = 0
@@ -52,13 +55,13 @@ class _Entry:
 class Counting:
     """An iterator over a range, whose position can be a proxy."""
 
-    def __init__(self, values: range, position: Any) -> None:
+    def __init__(self, values: range, position: Numeric) -> None:
         self.values, self.position = values, position
 
     def __iter__(self) -> "Counting":
         return self
 
-    def __next__(self) -> Any:
+    def __next__(self) -> Numeric:
         if not self.position < len(self.values):
             raise StopIteration
         self.position += 1
@@ -69,32 +72,34 @@ class Counting:
 class _Hook:
     loop: Loop
 
-    def __add__(self, iterator: Any) -> Any:
-        trace = active.run
+    def __add__(self, iterator: Any) -> object:
+        trace: Trace | None = active.run  # type: ignore[assignment]
         if trace is None or not trace.traces:
             return iterator
-        alone = sys.getrefcount(iterator) <= _OWN
-        return self.act(trace, sys._getframe(1), iterator, alone)
+        unshared = sys.getrefcount(iterator) <= _UNSHARED
+        return self.act(trace, sys._getframe(1), iterator, unshared)
 
-    def act(self, trace: Any, frame: FrameType, iterator: Any, alone: bool) -> Any:
+    def act(self, trace: Trace, frame: FrameType, iterator: Any, unshared: bool) -> object:
         raise NotImplementedError
 
 
-class _Measuring:
+class _ReferenceCounter:
     def __add__(self, iterator: Any) -> int:
         return sys.getrefcount(iterator)
 
 
-_OWN = _Measuring() + iter(range(0))  # the references to an iterator that only its loop holds
+_UNSHARED = _ReferenceCounter() + iter(
+    range(0)
+)  # the references to an iterator that only its loop holds
 
 
 class Entering(_Hook):
     """The hook before a loop."""
 
-    def act(self, trace: Any, frame: FrameType, iterator: Any, alone: bool) -> Any:
+    def act(self, trace: Trace, frame: FrameType, iterator: Any, unshared: bool) -> object:
         _enter(trace, self.loop, frame)
         merges = self.loop in trace.lessons.loops and not trace.plain
-        if merges and alone and type(iterator) is _RANGE_ITERATOR:
+        if merges and unshared and type(iterator) is _RANGE_ITERATOR:
             recipe: Any = iterator.__reduce__()
             _, (values,), position = recipe
             if values[_FEW_ROUNDS:] or not self.loop.reads_item:
@@ -105,16 +110,16 @@ class Entering(_Hook):
 class Heading(_Hook):
     """The hook at the head of each round."""
 
-    def act(self, trace: Any, frame: FrameType, iterator: Any, alone: bool) -> Any:
+    def act(self, trace: Trace, frame: FrameType, iterator: Any, unshared: bool) -> object:
         if entry := trace.loops.get((id(frame), self.loop)):
             _go_round(trace, entry, self.loop, frame, iterator)
         return iterator
 
 
 class Recurring(_Hook):
-    """The hook at the start of a function. A call of itself as its last act begins a round."""
+    """The hook at the start of a function. A recursive tail call begins a round."""
 
-    def act(self, trace: Any, frame: FrameType, iterator: Any, alone: bool) -> None:
+    def act(self, trace: Trace, frame: FrameType, iterator: Any, unshared: bool) -> None:
         if _is_tail_call(frame):
             entry = trace.loops[id(frame), self.loop] = trace.loops[id(frame.f_back), self.loop]
             _go_round(trace, entry, self.loop, frame, None)
@@ -131,7 +136,7 @@ def _is_tail_call(frame: FrameType) -> bool:
 
 @lru_cache(maxsize=256)
 def _last_calls(code: CodeType) -> list[range]:
-    """The offsets of the calls after which a function only returns what they do."""
+    """The offsets of the tail calls, whose result the function returns at once."""
     steps = {each.offset: each for each in instructions(code)}
     after = dict(pairwise(steps))
 
@@ -141,8 +146,8 @@ def _last_calls(code: CodeType) -> list[range]:
         step = steps[offset]
         if step.opname in ("LOAD_CONST", "RETURN_CONST") and step.argval is None:
             ends = step.opname == "RETURN_CONST" or steps[after[offset]].opname == "RETURN_VALUE"
-            return "None" * ends
-        return "its value" * (step.opname == "RETURN_VALUE")
+            return "None" if ends else ""
+        return "its value" if step.opname == "RETURN_VALUE" else ""
 
     exits = [k for k in after.values() if steps[k].opname.startswith("RETURN")]
     before = {later: earlier for earlier, later in after.items()}
@@ -156,7 +161,7 @@ def _last_calls(code: CodeType) -> list[range]:
     ]
 
 
-def _enter(trace: Any, loop: Loop, frame: FrameType) -> None:
+def _enter(trace: Trace, loop: Loop, frame: FrameType) -> None:
     entry = _Entry(None, trace.level, trace.entered, {}, None, trace.draws, trace.forks)
     if loop in trace.lessons.loops:
         entry.entered = trace.entered = trace.entered + 1
@@ -168,12 +173,13 @@ def _enter(trace: Any, loop: Loop, frame: FrameType) -> None:
     trace.loops[id(frame), loop] = entry
 
 
-def _go_round(trace: Any, entry: _Entry, loop: Loop, frame: FrameType, iterator: Any) -> None:
+def _go_round(trace: Trace, entry: _Entry, loop: Loop, frame: FrameType, iterator: Any) -> None:
     drew, entry.draws = trace.draws > entry.draws, trace.draws
     if entry.name is None:
-        entry.forked += drew and trace.forks > entry.forks
+        if drew and trace.forks > entry.forks:
+            entry.forked += 1
         entry.forks = trace.forks
-        if entry.forked > _MOST_FORKS[loop.iterates]:
+        if entry.forked > (_MOST_FORKS_IN_FOR if loop.iterates else _MOST_FORKS_IN_WHILE):
             trace.lessons.loops.add(loop)
             trace.stop(Restart())
     elif drew and trace.continua.describe(entry.level) == entry.continua:
@@ -181,7 +187,7 @@ def _go_round(trace: Any, entry: _Entry, loop: Loop, frame: FrameType, iterator:
             _begin_round(trace, entry, loop, frame, iterator)
 
 
-def _begin_round(trace: Any, entry: _Entry, loop: Loop, frame: FrameType, iterator: Any) -> None:
+def _begin_round(trace: Trace, entry: _Entry, loop: Loop, frame: FrameType, iterator: Any) -> None:
     if any(real is not None for real, _ in trace.seeded.values()):
         raise Unmergeable  # a generator with a fixed seed may have moved
     code, own = frame.f_code, dict(frame.f_locals)
@@ -193,7 +199,7 @@ def _begin_round(trace: Any, entry: _Entry, loop: Loop, frame: FrameType, iterat
         for name, value in kept.items()
         if name in loop.assigned and not trace.plain and _can_vary(value)
     }
-    rest: list[Any] = [[(name, value) for name, value in kept.items() if name not in numbers]]
+    rest: list[object] = [[(name, value) for name, value in kept.items() if name not in numbers]]
     if type(iterator) is Counting:
         numbers[""] = iterator.position
     rest.append(iterator.values if type(iterator) is Counting else iterator)
@@ -208,7 +214,7 @@ def _begin_round(trace: Any, entry: _Entry, loop: Loop, frame: FrameType, iterat
     key, held, pinned = trace.describe(rest, entry.age)
     values += [trace.node(settled(number)) for number in held]
 
-    # A loop further in would tell the rounds apart by what their dead locals hold.
+    # Clear the dead locals, or an inner loop would tell equal rounds apart by their values.
     for name in (own.keys() - kept.keys()) & loop.assigned:
         _set_local(frame, name, None)
     level = trace.level = entry.level + 1

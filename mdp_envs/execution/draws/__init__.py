@@ -1,1 +1,1 @@
-"""Running a function once for every outcome of its random draws."""
+"""Replacing random generators, so that each draw goes to the run in progress."""

@@ -7,7 +7,7 @@ time, it hands each call to the generator that it replaces.
 import random
 from collections.abc import Callable
 from copy import deepcopy
-from typing import Any
+from typing import Any, SupportsIndex, TypeVar
 
 import numpy as np
 from numpy.random import PCG64, Generator, RandomState, default_rng
@@ -19,8 +19,10 @@ from mdp_envs.execution.run import Run, active, current
 from mdp_envs.execution.tracing.arrays import with_real_arrays
 from mdp_envs.execution.tracing.dead import Dead
 from mdp_envs.execution.tracing.numbers import Traced, plain
+from mdp_envs.execution.tracing.recorder import Recorder, current_trace
 
 Random = random.Random
+ProxyClass = TypeVar("ProxyClass", bound=type["SourceProxy"])
 _BITS = PCG64(0)  # the base classes need a bit generator, which no proxy draws from
 _FRESH_ENTROPY = 2**96  # a seed from the operating system has 128 bits
 
@@ -47,7 +49,7 @@ class SourceProxy:
     drawn = lent = False
 
     def real_generator(self, run: Run | None) -> Any:
-        """The real generator that must serve a call, or None if the run must."""
+        """The real generator that serves a call, or None if the call is a draw of the run."""
         if run is None:
             self.original, self.lent = self.original or self.make_real(None), True
             return self.original
@@ -74,7 +76,7 @@ class SourceProxy:
         return reals[self]
 
     def reseed(self, seed: Any = None, *_: Any, **named: Any) -> None:
-        """Stand for ``seed``. After a fixed seed, the draws of the run are that seed's."""
+        """The method ``seed``. After a fixed seed, the run's draws are that seed's real numbers."""
         seed, run = named.get("a", seed), active.run
         if run is None:
             self.real_generator(None).seed(seed)
@@ -83,14 +85,14 @@ class SourceProxy:
         else:
             run.seeded[self] = self.make_real(plain(seed)), run.line()
 
-    def __deepcopy__(self, memo: Any = None) -> Any:
+    def __deepcopy__(self, memo: Any = None) -> object:
         if active.run is None:
             return deepcopy(self.real_generator(None))
         return spent_proxy(type(self), f"is a copy made{at(active.run.line())}")
 
     __copy__ = __deepcopy__
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         return self.real_generator(None).__reduce_ex__(protocol)
 
 
@@ -102,8 +104,8 @@ def _not_random(run: Run, why: str) -> str:
     )
 
 
-def _method(name: str, exact: Callable[..., Any] | None) -> Callable[..., Any]:
-    def method(self: SourceProxy, *arguments: Any, **keywords: Any) -> Any:
+def _method(name: str, exact: Callable[..., object] | None) -> Callable[..., object]:
+    def method(self: SourceProxy, *arguments: Any, **keywords: Any) -> object:
         run = active.run
         if (real := self.real_generator(run)) is not None or run is None:
             return with_real_arrays(getattr(real, name), arguments, keywords)
@@ -118,10 +120,10 @@ def _method(name: str, exact: Callable[..., Any] | None) -> Callable[..., Any]:
     return method
 
 
-def _drawing(base: type, draws: type) -> Callable[[Any], Any]:
+def _drawing(base: type, draws: type) -> Callable[[ProxyClass], ProxyClass]:
     """A class decorator that gives each public method of ``base`` its version from ``draws``."""
 
-    def decorate(cls: Any) -> Any:
+    def decorate(cls: ProxyClass) -> ProxyClass:
         for name in dir(base):
             if name[0] != "_" and name not in vars(cls) and callable(getattr(base, name)):
                 setattr(cls, name, _method(name, getattr(draws, name, None)))
@@ -132,7 +134,7 @@ def _drawing(base: type, draws: type) -> Callable[[Any], Any]:
 
 @_drawing(Generator, GeneratorDraws)
 class GeneratorProxy(SourceProxy, Generator):
-    """Stands for a ``np.random.Generator``."""
+    """The proxy for a ``np.random.Generator``."""
 
     make_real = staticmethod(default_rng)
 
@@ -140,13 +142,13 @@ class GeneratorProxy(SourceProxy, Generator):
         Generator.__init__(self, _BITS)
 
     @property
-    def bit_generator(self) -> Any:
+    def bit_generator(self) -> np.random.BitGenerator:
         run = active.run
         if (real := self.real_generator(run)) is not None or run is None:
             return real.bit_generator
         run.refuse(f"The raw bits of a generator are used{at(run.line())}. Call its methods.")
 
-    def spawn(self, n_children: int) -> list[Any]:
+    def spawn(self, n_children: int) -> list[Generator]:
         run = active.run
         if (real := self.real_generator(run)) is None or (run and self not in run.seeded):
             return [GeneratorProxy() for _ in range(n_children)]
@@ -159,7 +161,7 @@ class GeneratorProxy(SourceProxy, Generator):
 
 @_drawing(RandomState, RandomStateDraws)
 class RandomStateProxy(SourceProxy, RandomState):
-    """Stands for a ``np.random.RandomState``."""
+    """The proxy for a ``np.random.RandomState``."""
 
     make_real = RandomState
     seed = SourceProxy.reseed
@@ -170,7 +172,7 @@ class RandomStateProxy(SourceProxy, RandomState):
 
 @_drawing(Random, PythonDraws)
 class RandomProxy(SourceProxy, Random):
-    """Stands for a ``random.Random``."""
+    """The proxy for a ``random.Random``."""
 
     make_real = Random
     seed = SourceProxy.reseed  # type: ignore[assignment]
@@ -199,7 +201,7 @@ def proxy_of(generator: Any, kind: type[SourceProxy]) -> SourceProxy:
     if own in PROXIES:
         proxy = kind()
     else:
-        # Python computes every other draw from these two, so it must where one is overridden.
+        # Python derives all other draws from these two. If one is overridden, keep that derivation.
         basic = ("random", "getrandbits")
         derived = issubclass(own, Random) and any(
             getattr(own, x) is not getattr(Random, x) for x in basic
@@ -217,7 +219,7 @@ def proxy_of(generator: Any, kind: type[SourceProxy]) -> SourceProxy:
 
 
 def spent_proxy(kind: type[SourceProxy], why: str) -> SourceProxy:
-    """A proxy that refuses every draw, because it ``why``."""
+    """A proxy that refuses every draw. ``why`` completes "a generator that ..." in the message."""
     proxy = kind()
     proxy.spent = why
     return proxy
@@ -236,7 +238,7 @@ def is_fresh(seed: Any) -> bool:
     return seed is None
 
 
-def _check_alone(trace: Any, kind: type, seed: Traced) -> None:
+def _check_seed_is_new(trace: Recorder, kind: type, seed: Traced) -> None:
     if (kind, seed._node) in trace.drawn_seeds:
         trace.refuse(
             f"The generator made{at(trace.line())} has the seed of another, so their draws are not "
@@ -246,22 +248,22 @@ def _check_alone(trace: Any, kind: type, seed: Traced) -> None:
 
 
 def constructor(
-    kind: type[SourceProxy], make_real: Callable[..., Any], alone: bool = True
-) -> Callable[..., Any]:
-    """What stands for ``make_real``, which makes a generator from a seed.
+    kind: type[SourceProxy], make_real: Callable[..., object], own_seed: bool = True
+) -> Callable[..., object]:
+    """The replacement for ``make_real``, which makes a generator from a seed.
 
-    With ``alone``, no two may be made from one drawn seed.
+    With ``own_seed``, two generators that are made from one drawn seed are refused.
     """
 
-    def make(*arguments: Any, **keywords: Any) -> Any:
+    def make(*arguments: Any, **keywords: Any) -> object:
         run, seed = active.run, next(iter((*arguments, *keywords.values())), None)
         if run is None:
             return make_real(*arguments, **keywords)
         fresh = is_fresh(seed)
         if isinstance(seed, SourceProxy):
             return seed
-        if fresh and alone and type(seed) is Traced:
-            _check_alone(run, kind, seed)
+        if fresh and own_seed and type(seed) is Traced:
+            _check_seed_is_new(current_trace(), kind, seed)
         proxy = kind()
         if not fresh:
             run.seeded[proxy] = make_real(*plain(arguments), **plain(keywords)), run.line()

@@ -60,13 +60,13 @@ class Patches:
     """
 
     def __init__(self) -> None:
-        self.replacements: dict[int, tuple[Any, Any]] = {}
-        self._undo: list[Callable[[], Any]] = []
+        self.replacements: dict[int, tuple[object, object]] = {}
+        self._undo: list[Callable[[], object]] = []
         self.sources = Sources()
         self._classes: set[str] = set()
         self.threaded: str | None = None
 
-    def on_exit(self, undo: Callable[[], Any]) -> None:
+    def on_exit(self, undo: Callable[[], object]) -> None:
         """Have ``undo`` called at the end, before those given earlier. It must be repeatable."""
         self._undo.append(undo)
 
@@ -107,11 +107,11 @@ class Patches:
                 owner = getattr(function, "__self__", None)
                 if name[0] != "_" and (proxy := self.proxy(owner, module.__name__)):
                     self._replace(module, name, getattr(proxy, function.__name__))
-        numpys = self.proxy(np.random.mtrand._rand, "numpy.random")
-        self._replace(np.random, "seed", numpys.seed)
+        global_proxy = self.proxy(np.random.mtrand._rand, "numpy.random")
+        self._replace(np.random, "seed", global_proxy.seed)
         for name in ("ranf", "sample"):
-            self._replace(np.random, name, numpys.random_sample)
-        default_rng = constructor(GeneratorProxy, np.random.default_rng, alone=False)
+            self._replace(np.random, name, global_proxy.random_sample)
+        default_rng = constructor(GeneratorProxy, np.random.default_rng, own_seed=False)
         self._replace(np.random, "default_rng", constructor(GeneratorProxy, np.random.default_rng))
         self._wrap(seeding, "np_random", lambda _, seed=None: (default_rng(seed), -1))
         for base, kind in PROXIES.items():
@@ -140,13 +140,13 @@ class Patches:
                 self._wrap(sys.modules["torch"], name, partial(_refuse, f"torch.{name}"))
         if hasattr(sys.modules.get("scipy.stats"), "multinomial") and "rvs" not in self._classes:
             self._classes.add("rvs")
-            stats, numpys = (
+            stats, global_proxy = (
                 sys.modules["scipy.stats"],
                 self.proxy(np.random.mtrand._rand, "numpy.random"),
             )
             for family in (stats.rv_discrete, stats.rv_continuous):
-                self._wrap(family, "rvs", partial(_rvs, numpys))
-            self._wrap(type(stats.multinomial), "rvs", partial(_with_proxy, numpys))
+                self._wrap(family, "rvs", partial(_rvs, global_proxy))
+            self._wrap(type(stats.multinomial), "rvs", partial(_with_proxy, global_proxy))
 
     def undo(self) -> None:
         """Put everything back. Ctrl-C meanwhile is raised only afterwards."""
@@ -160,13 +160,15 @@ class Patches:
         if interrupted:
             raise interrupted
 
-    def _note_thread(self, original: Any, *arguments: Any, **keywords: Any) -> Any:
+    def _note_thread(
+        self, original: Callable[..., object], *arguments: Any, **keywords: Any
+    ) -> object:
         caller = sys._getframe(2)
         if is_users(caller) or caller.f_globals.get("__name__") == Executor.__module__:
             self.threaded = self.threaded or current().line()
         return original(*arguments, **keywords)
 
-    def _import(self, original: Any, *arguments: Any, **keywords: Any) -> Any:
+    def _import(self, original: Callable[..., object], *arguments: Any, **keywords: Any) -> object:
         """Import outside the run, as what a module does when it loads is no part of a step."""
         run, active.run = active.run, None
         try:
@@ -189,13 +191,13 @@ class Patches:
         self.replacements[id(original)] = original, replacement
         self.set_item(Attributes(owner), name, replacement)
 
-    def _wrap(self, owner: Any, name: str, inside: Callable[..., Any]) -> None:
+    def _wrap(self, owner: Any, name: str, inside: Callable[..., object]) -> None:
         self._replace(owner, name, _diverted(getattr(owner, name), inside))
 
 
 @contextmanager
 def patched() -> Iterator[Patches]:
-    """Install the replacements, and undo them and all that is added to them on the path out."""
+    """Install the replacements. On exit, undo them and any that were added meanwhile."""
     with _ONE_AT_A_TIME:
         patches = Patches()
         try:
@@ -205,11 +207,13 @@ def patched() -> Iterator[Patches]:
             patches.undo()
 
 
-def _diverted(original: Any, inside: Callable[..., Any]) -> Callable[..., Any]:
-    """``original``, but inside a run ``inside(original, ...)``."""
+def _diverted(
+    original: Callable[..., object], inside: Callable[..., object]
+) -> Callable[..., object]:
+    """A function that calls ``inside(original, ...)`` during a run, and otherwise ``original``."""
 
     @wraps(original)
-    def replacement(*arguments: Any, **keywords: Any) -> Any:
+    def replacement(*arguments: Any, **keywords: Any) -> object:
         if active.run is None:
             return original(*arguments, **keywords)
         return inside(original, *arguments, **keywords)
@@ -217,11 +221,11 @@ def _diverted(original: Any, inside: Callable[..., Any]) -> Callable[..., Any]:
     return replacement
 
 
-def _lookalike(base: type, call: Callable[..., Any]) -> type:
+def _lookalike(base: type, call: Callable[..., object]) -> type:
     """A class that passes for ``base`` in tests of type, and calls ``call``."""
 
     class Lookalike(type):
-        def __call__(cls, *arguments: Any, **keywords: Any) -> Any:
+        def __call__(cls, *arguments: Any, **keywords: Any) -> object:
             return (call if cls is lookalike else super().__call__)(*arguments, **keywords)
 
         def __instancecheck__(cls, value: Any) -> bool:
@@ -244,18 +248,22 @@ def _called_by_user() -> bool:
     return is_users(sys._getframe(3))
 
 
-def _refuse(source: str, original: Any, *arguments: Any, **keywords: Any) -> Any:
+def _refuse(
+    source: str, original: Callable[..., object], *arguments: Any, **keywords: Any
+) -> object:
     run = active.run
     if run is None or run.failure is not None:
         return original(*arguments, **keywords)
     run.refuse(f"The outcomes of {source}{at(run.line())} cannot be enumerated. {_USE_NP_RANDOM}")
 
 
-def _refuse_users(source: str, original: Any, *arguments: Any) -> Any:
+def _refuse_users(source: str, original: Callable[..., object], *arguments: Any) -> object:
     return _refuse(source, original, *arguments) if _called_by_user() else original(*arguments)
 
 
-def _unknown(source: str, original: Any, *arguments: Any, **keywords: Any) -> Any:
+def _unknown(
+    source: str, original: Callable[..., object], *arguments: Any, **keywords: Any
+) -> object:
     """A value that the user's code may keep in a dead variable, and use for nothing else."""
     run = active.run
     if run is None or not run.traces or not _called_by_user():
@@ -267,21 +275,29 @@ def _unknown(source: str, original: Any, *arguments: Any, **keywords: Any) -> An
 _clock = partial(_unknown, "The clock is read")
 
 
-def _skip(original: Any, *arguments: Any, **keywords: Any) -> None:
+def _skip(original: Callable[..., object], *arguments: Any, **keywords: Any) -> None:
     current().discard(arguments)
     if not _called_by_user():
         original(*arguments, **keywords)
 
 
-def _with_proxy(numpys: SourceProxy, original: Any, *arguments: Any, **keywords: Any) -> Any:
+def _with_proxy(
+    global_proxy: SourceProxy, original: Callable[..., object], *arguments: Any, **keywords: Any
+) -> object:
     if keywords.get("random_state") is None and not isinstance(arguments[-1], SourceProxy):
-        keywords["random_state"] = numpys
+        keywords["random_state"] = global_proxy
     return original(*arguments, **keywords)
 
 
-def _rvs(numpys: SourceProxy, original: Any, family: Any, *arguments: Any, **keywords: Any) -> Any:
+def _rvs(
+    global_proxy: SourceProxy,
+    original: Callable[..., object],
+    family: Any,
+    *arguments: Any,
+    **keywords: Any,
+) -> object:
     source = keywords.pop("random_state", None)
-    source = numpys if source is None or source is np.random else source
+    source = global_proxy if source is None or source is np.random else source
     real = source.real_generator(active.run) if isinstance(source, SourceProxy) else source
     if real is not None:
         return original(family, *arguments, random_state=real, **keywords)

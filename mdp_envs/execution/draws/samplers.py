@@ -2,26 +2,38 @@
 
 Each gives what the real method gives, with its type. Its arguments may be proxies, and one that is
 not modelled is refused.
+
+A new law of draws needs only this file. Add an attribute with the name of the generator's method to
+`NumpyDraws` or `PythonDraws`. For a family of ``scipy.stats`` that is one line, as ``beta`` and
+``negative_binomial`` show. Any other discrete law is a function that returns `Masses`, as
+``_poisson`` is, and any other continuous law is a subclass of `laws.Continuum`.
 """
 
 import math
 import operator
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mdp_envs.execution import laws
 from mdp_envs.execution.errors import at
-from mdp_envs.execution.laws import NORMAL, UNIFORM, Discrete, Masses, continuous_law
+from mdp_envs.execution.laws import NORMAL, UNIFORM, Discrete, Law, Masses, continuous_law
 from mdp_envs.execution.run import current
 from mdp_envs.execution.tracing import array_functions
 from mdp_envs.execution.tracing.arrays import array_of, elements, objects, shape_of
 from mdp_envs.execution.tracing.containers import get_item
 from mdp_envs.execution.tracing.numbers import Traced, cast, holds_proxy, is_symbolic, plain
+from mdp_envs.execution.tracing.proxy import Numeric
+from mdp_envs.internal.types import Array
+
+Size: TypeAlias = int | tuple[int, ...] | None
+Drawn: TypeAlias = Numeric | Array  # one draw or an array of them, real or traced
+Item = TypeVar("Item")
 
 _VALUES = {int, float, str, bool, np.int64, np.float64, np.str_}
 _SUM_TOLERANCE = 3.5e-4  # what NumPy allows probabilities in float32
@@ -29,7 +41,7 @@ _PLAIN = frozenset({int, float})
 _BINOMIAL, _POISSON, _GEOMETRIC = Discrete("binom"), Discrete("poisson"), Discrete("geom")
 
 
-def each(draw: Callable[..., Any], size: Any, kind: Any, *parameters: Any) -> Any:
+def each(draw: Callable[..., Numeric], size: Size, kind: type, *parameters: Any) -> Any:
     """``draw(*parameters)``, broadcast over the parameters and ``size`` as NumPy does."""
     shapes = list(map(shape_of, parameters))
     if size is None and not any(shapes):
@@ -44,7 +56,7 @@ def each(draw: Callable[..., Any], size: Any, kind: Any, *parameters: Any) -> An
     return array_of(objects(drawn, shape), dtype)
 
 
-def below(n: Any) -> Any:
+def below(n: Numeric) -> Numeric:
     """One of 0 to n - 1. Among more than the limit, it is followed as a continuous draw is."""
     run, n = current(), cast(n, int)
     if n <= run.limit:
@@ -52,24 +64,24 @@ def below(n: Any) -> Any:
     return run.draw_continuous(laws.many_integers(plain(n)))
 
 
-def weighted(weights: Sequence[Any]) -> Any:
+def weighted(weights: Sequence[Numeric]) -> Any:
     """An index, with a probability in proportion to its weight."""
     if not {float}.issuperset(map(type, weights)):
         weights = [cast(weight, float) for weight in weights]
     return current().draw(laws.weighted, *weights)
 
 
-def discrete(law: Any, *parameters: Any) -> Any:
+def discrete(law: Law, *parameters: Numeric) -> Numeric:
     """A draw from a discrete law."""
     return current().draw(law, *[cast(each, float) for each in parameters])
 
 
-def continuous(family: Any, *parameters: Any) -> Any:
+def continuous(family: Hashable, *parameters: float) -> Numeric:
     """A draw from a continuous family of ``scipy.stats``."""
     return current().draw_continuous(continuous_law(family, *map(float, parameters)))
 
 
-def arrangement(items: Sequence[Any], k: int) -> list[int]:
+def arrangement(items: Sequence[object], k: int) -> list[int]:
     """The positions of ``k`` of ``items``, drawn in turn without replacement.
 
     Items that are equal numbers or strings count as one option, so a deck has few outcomes.
@@ -77,7 +89,7 @@ def arrangement(items: Sequence[Any], k: int) -> list[int]:
     run, n, k = current(), len(items), operator.index(k)
     if not 0 <= k <= n:
         raise ValueError(f"Cannot take a sample of {k} from {n} without replacement.")
-    kinds: dict[Any, list[int]] = {}
+    kinds: dict[Hashable, list[int]] = {}
     for position, given in enumerate(items):
         item = plain(given) if type(given) is Traced else given
         key = (type(item), item) if type(item) in _VALUES else position
@@ -104,35 +116,35 @@ def _unmodelled(argument: str) -> NoReturn:
     )
 
 
-def _random() -> Any:
+def _random() -> Numeric:
     return current().draw_continuous(UNIFORM)
 
 
-def _standard_normal() -> Any:
+def _standard_normal() -> Numeric:
     return current().draw_continuous(NORMAL)
 
 
-def _uniform(low: Any, high: Any) -> Any:
+def _uniform(low: Numeric, high: Numeric) -> Numeric:
     return low + (high - low) * _random()
 
 
-def _normal(mean: Any, deviation: Any) -> Any:
+def _normal(mean: Numeric, deviation: Numeric) -> Numeric:
     return mean + deviation * _standard_normal()
 
 
-def _exponential(scale: Any) -> Any:
+def _exponential(scale: Numeric) -> Numeric:
     return scale * continuous("expon")
 
 
-def _gamma(shape: float, scale: Any) -> Any:
+def _gamma(shape: float, scale: Numeric) -> Numeric:
     return scale * continuous("gamma", shape)
 
 
-def _lognormal(mean: float, sigma: float) -> Any:
+def _lognormal(mean: float, sigma: float) -> Numeric:
     return math.exp(mean) * (continuous("lognorm", sigma) if sigma else 1)
 
 
-def _triangular(low: float, mode: float, high: float) -> Any:
+def _triangular(low: float, mode: float, high: float) -> Numeric:
     return low + (high - low) * continuous("triang", (mode - low) / (high - low))
 
 
@@ -148,7 +160,7 @@ def _geometric(p: float) -> Masses:
     return laws.weighted(0, 1) if p == 1 else _GEOMETRIC(p)
 
 
-def _multinomial(n: Any, probabilities: Any) -> list[Any]:
+def _multinomial(n: Numeric, probabilities: Any) -> list[Numeric]:
     weights = np.asarray(plain(probabilities), float).tolist()
     weights[-1] = 0 if math.fsum(weights[:-1]) > 1 - 1e-12 else 1 - math.fsum(weights[:-1])
     drawn, left = [], cast(n, int)
@@ -159,16 +171,18 @@ def _multinomial(n: Any, probabilities: Any) -> list[Any]:
     return drawn
 
 
-def _family(draw: Callable[..., Any], kind: type, *further: str, **defaults: Any) -> Any:
+def _numpy_method(
+    draw: Callable[..., Numeric], kind: type, *further: str, **defaults: float | None
+) -> Any:
     """A NumPy method with these parameters, then ``size``, and then the ``further`` ones."""
 
-    def in_floats(*parameters: Any) -> Any:
+    def in_floats(*parameters: Numeric) -> Numeric:
         return draw(*[cast(parameter, float) for parameter in parameters])
 
-    def method(*given: Any, **keywords: Any) -> Any:
+    def method(*given: Any, **keywords: Any) -> Drawn:
         if len(given) == len(defaults) and not keywords and _PLAIN.issuperset(map(type, given)):
             return cast(draw(*map(float, given)), kind)
-        values = {**defaults, "size": None, **dict.fromkeys(further)}
+        values: dict[str, Any] = {**defaults, "size": None, **dict.fromkeys(further)}
         if len(given) > len(values) or keywords.keys() - values.keys():
             raise TypeError(f"The arguments of this draw are {', '.join(values)}.")
         values.update(zip(values, given, strict=False), **keywords)
@@ -195,22 +209,24 @@ def _family(draw: Callable[..., Any], kind: type, *further: str, **defaults: Any
 class NumpyDraws:
     """What ``Generator`` and ``RandomState`` have in common."""
 
-    random = _family(_random, float, "dtype", "out")
-    uniform = _family(_uniform, float, low=0.0, high=1.0)
-    normal = _family(_normal, float, loc=0.0, scale=1.0)
-    standard_normal = _family(_standard_normal, float, "dtype", "out")
-    exponential = _family(_exponential, float, scale=1.0)
-    standard_exponential = _family(partial(_exponential, 1.0), float, "dtype", "method", "out")
-    gamma = _family(_gamma, float, shape=None, scale=1.0)
-    beta = _family(partial(continuous, "beta"), float, a=None, b=None)
-    lognormal = _family(_lognormal, float, mean=0.0, sigma=1.0)
-    laplace = _family(lambda m, b: m + b * continuous("laplace"), float, loc=0.0, scale=1.0)
-    triangular = _family(_triangular, float, left=None, mode=None, right=None)
-    binomial = _family(partial(discrete, _binomial), int, n=None, p=None)
-    poisson = _family(partial(discrete, _poisson), int, lam=1.0)
-    geometric = _family(partial(discrete, _geometric), int, p=None)
-    negative_binomial = _family(partial(discrete, Discrete("nbinom")), int, n=None, p=None)
-    hypergeometric = _family(
+    random = _numpy_method(_random, float, "dtype", "out")
+    uniform = _numpy_method(_uniform, float, low=0.0, high=1.0)
+    normal = _numpy_method(_normal, float, loc=0.0, scale=1.0)
+    standard_normal = _numpy_method(_standard_normal, float, "dtype", "out")
+    exponential = _numpy_method(_exponential, float, scale=1.0)
+    standard_exponential = _numpy_method(
+        partial(_exponential, 1.0), float, "dtype", "method", "out"
+    )
+    gamma = _numpy_method(_gamma, float, shape=None, scale=1.0)
+    beta = _numpy_method(partial(continuous, "beta"), float, a=None, b=None)
+    lognormal = _numpy_method(_lognormal, float, mean=0.0, sigma=1.0)
+    laplace = _numpy_method(lambda m, b: m + b * continuous("laplace"), float, loc=0.0, scale=1.0)
+    triangular = _numpy_method(_triangular, float, left=None, mode=None, right=None)
+    binomial = _numpy_method(partial(discrete, _binomial), int, n=None, p=None)
+    poisson = _numpy_method(partial(discrete, _poisson), int, lam=1.0)
+    geometric = _numpy_method(partial(discrete, _geometric), int, p=None)
+    negative_binomial = _numpy_method(partial(discrete, Discrete("nbinom")), int, n=None, p=None)
+    hypergeometric = _numpy_method(
         lambda good, bad, n: discrete(Discrete("hypergeom"), good + bad, good, n),
         int,
         ngood=None,
@@ -219,7 +235,7 @@ class NumpyDraws:
     )
 
     @staticmethod
-    def multinomial(n: Any, pvals: Any, size: Any = None) -> Any:
+    def multinomial(n: Numeric, pvals: Sequence[Numeric], size: Size = None) -> Drawn:
         if shape_of(n) or len(shape_of(pvals)) != 1:
             _unmodelled("an array of counts or of laws")
         shape = () if size is None else np.empty(plain(size)).shape
@@ -230,14 +246,14 @@ class NumpyDraws:
     @staticmethod
     def choice(
         a: Any,
-        size: Any = None,
+        size: Size = None,
         replace: bool = True,
         p: Any = None,
         axis: int = 0,
         shuffle: bool = True,
     ) -> Any:
         items = array_functions.call(np.asarray, a) if type(a) is not Traced else a
-        n = items.shape[axis] if shape_of(items) else elements(items)[0]
+        n: Any = items.shape[axis] if shape_of(items) else elements(items)[0]
         if n <= 0:
             raise ValueError("a cannot be empty unless no samples are taken")
         weights = None if p is None else elements(p)
@@ -271,16 +287,16 @@ class NumpyDraws:
             PythonDraws.shuffle(x)
 
     @staticmethod
-    def permutation(x: Any, axis: int = 0) -> Any:
+    def permutation(x: Any, axis: int = 0) -> Array:
         items = np.asarray(plain(x)) if shape_of(x) else np.arange(plain(x))
         alike = items.tolist() if items.ndim == 1 else range(items.shape[axis])
         return items.take(np.array(arrangement(alike, len(alike)), np.intp), axis)
 
 
-def _integers(low: Any, high: Any, size: Any, dtype: Any, endpoint: bool = False) -> Any:
-    def one(first: Any, end: Any) -> Any:
+def _integers(low: Any, high: Any, size: Size, dtype: Any, endpoint: bool = False) -> Drawn:
+    def one(first: Numeric, end: Numeric) -> Numeric:
         first = cast(first, int)
-        count = cast(end, int) + bool(endpoint) - first
+        count = cast(end, int) + (1 if endpoint else 0) - first
         if count <= 0:
             raise ValueError("low >= high")
         return first + below(count) if is_symbolic(first) or first else below(count)
@@ -294,12 +310,16 @@ class GeneratorDraws(NumpyDraws):
 
     @staticmethod
     def integers(
-        low: Any, high: Any = None, size: Any = None, dtype: Any = np.int64, endpoint: bool = False
-    ) -> Any:
+        low: Any,
+        high: Any = None,
+        size: Size = None,
+        dtype: DTypeLike = np.int64,
+        endpoint: bool = False,
+    ) -> Drawn:
         return _integers(low, high, size, dtype, endpoint)
 
     @staticmethod
-    def permuted(x: Any, *, axis: int | None = None, out: Any = None) -> Any:
+    def permuted(x: Any, *, axis: int | None = None, out: Array | None = None) -> Array:
         x = np.asarray(plain(x))
         if axis is None:
             shuffled = NumpyDraws.permutation(np.ravel(x)).reshape(np.shape(x))
@@ -317,19 +337,19 @@ class RandomStateDraws(NumpyDraws):
     random_sample = staticmethod(NumpyDraws.random)
 
     @staticmethod
-    def rand(*shape: int) -> Any:
+    def rand(*shape: int) -> Drawn:
         return NumpyDraws.random(shape or None)
 
     @staticmethod
-    def randn(*shape: int) -> Any:
+    def randn(*shape: int) -> Drawn:
         return NumpyDraws.standard_normal(shape or None)
 
     @staticmethod
-    def randint(low: Any, high: Any = None, size: Any = None, dtype: Any = int) -> Any:
+    def randint(low: Any, high: Any = None, size: Size = None, dtype: DTypeLike = int) -> Drawn:
         return _integers(low, high, size, dtype)
 
     @staticmethod
-    def random_integers(low: Any, high: Any = None, size: Any = None) -> Any:
+    def random_integers(low: Any, high: Any = None, size: Size = None) -> Drawn:
         first, last = (1, low) if high is None else (low, high)
         return _integers(first, last, size, np.int64, endpoint=True)
 
@@ -349,11 +369,11 @@ class PythonDraws:
     randint = staticmethod(lambda a, b: PythonDraws.randrange(a, b + 1))
 
     @staticmethod
-    def triangular(low: float = 0.0, high: float = 1.0, mode: float | None = None) -> Any:
+    def triangular(low: float = 0.0, high: float = 1.0, mode: float | None = None) -> Numeric:
         return _triangular(low, (low + high) / 2 if mode is None else mode, high)
 
     @staticmethod
-    def randrange(start: Any, stop: Any = None, step: Any = 1) -> Any:
+    def randrange(start: Any, stop: Any = None, step: Any = 1) -> Numeric:
         if not all(isinstance(x, int | np.integer | None) for x in (start, stop, step)):
             start, stop, step = (x if x is None else _whole(plain(x)) for x in (start, stop, step))
         if stop is None:
@@ -366,15 +386,19 @@ class PythonDraws:
         return start + drawn if is_symbolic(start) or start else drawn
 
     @staticmethod
-    def choice(seq: Sequence[Any]) -> Any:
+    def choice(seq: Sequence[Item]) -> Item:
         if not len(seq):
             raise IndexError("Cannot choose from an empty sequence")
         return _item(seq, current().draw(laws.below, len(seq)))
 
     @staticmethod
     def choices(
-        population: Sequence[Any], weights: Any = None, *, cum_weights: Any = None, k: int = 1
-    ) -> list[Any]:
+        population: Sequence[Item],
+        weights: Sequence[Numeric] | None = None,
+        *,
+        cum_weights: Sequence[Numeric] | None = None,
+        k: int = 1,
+    ) -> list[Item]:
         if cum_weights is not None:
             weights = [after - before for before, after in pairwise([0, *cum_weights])]
         if weights is None:
@@ -385,7 +409,9 @@ class PythonDraws:
         return [_item(population, weighted(weights)) for _ in range(k)]
 
     @staticmethod
-    def sample(population: Sequence[Any], k: int, *, counts: Any = None) -> list[Any]:
+    def sample(
+        population: Sequence[Item], k: int, *, counts: Sequence[int] | None = None
+    ) -> list[Item]:
         if counts is not None:
             population = [x for x, n in zip(population, counts, strict=True) for _ in range(n)]
         return [population[position] for position in arrangement(population, k)]
@@ -397,17 +423,17 @@ class PythonDraws:
 
 
 def _whole(number: Any) -> int:
-    """What ``randrange`` makes of a float: an error, but for a whole one before Python 3.12."""
+    """An argument of ``randrange``. Only before Python 3.12 may it be a whole float."""
     return int(number) if sys.version_info < (3, 12) and number % 1 == 0 else operator.index(number)
 
 
-def _item(items: Any, position: Any) -> Any:
+def _item(items: Any, position: Numeric) -> Any:
     if type(items) is range:
         return items.start + items.step * position
     return get_item(items, position) if is_symbolic(position) else items[plain(position)]
 
 
-def from_scipy(family: Any, given: tuple[Any, ...], named: dict[str, Any]) -> Any:
+def from_scipy(family: Any, given: tuple[Any, ...], named: dict[str, Any]) -> Drawn:
     """``family.rvs(*given, **named)``."""
     size = named.pop("size", None)
     count = family.numargs + (1 if hasattr(family, "pmf") else 2)
@@ -417,14 +443,16 @@ def from_scipy(family: Any, given: tuple[Any, ...], named: dict[str, Any]) -> An
         values, kind = family.xk.tolist(), type(family.xk[0].item())
         return each(lambda at: at + _item(values, weighted(family.pk)), size, kind, location)
     if hasattr(family, "pmf"):
-        law = partial(discrete, Discrete(_Family(family)))
+        law = partial(discrete, Discrete(_FamilyKey(family)))
         return each(lambda at, *shape: at + law(*shape), size, int, location, *shapes)
     closed = {"norm": _standard_normal, "uniform": _random}
-    draw = (_is_scipys(family) and closed.get(family.name)) or partial(continuous, _Family(family))
+    draw = (_is_scipys(family) and closed.get(family.name)) or partial(
+        continuous, _FamilyKey(family)
+    )
     return each(lambda at, by, *x: at + by * draw(*x), size, np.float64, location, scale, *shapes)
 
 
-class _Family:
+class _FamilyKey:
     """A family of ``scipy.stats``, equal to the copies that freezing makes, for use as a key."""
 
     def __init__(self, family: Any) -> None:
@@ -439,7 +467,7 @@ class _Family:
             self._key = type(family), repr(made_from), "" if _is_scipys(family) else repr(own)
 
     def __eq__(self, other: Any) -> bool:
-        return isinstance(other, _Family) and self._key == other._key
+        return isinstance(other, _FamilyKey) and self._key == other._key
 
     def __hash__(self) -> int:
         return hash(self._key)

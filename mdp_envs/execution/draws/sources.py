@@ -6,17 +6,19 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-# These are seeded alike by habit, and the seed of an experiment decides which numbers they give.
+from mdp_envs.execution.draws.generators import SourceProxy
+
+# Experiments usually give these one seed, so equal states are no sign that they are dependent.
 _CONVENTIONAL = ("_np_random", "numpy.random", "random")
 
 
 @dataclass
 class _Source:
     label: str
-    proxy: Any
-    read: Callable[[], Any]
-    write: Callable[[Any], Any]
-    state: Any
+    proxy: SourceProxy | None
+    read: Callable[[], object]
+    write: Callable[[object], object]
+    state: object
 
     def has_moved(self) -> bool:
         lent = self.proxy is not None and self.proxy.lent
@@ -30,7 +32,7 @@ class Sources:
         self._sources: list[_Source] = []
         self._by_state: dict[bytes, _Source] = {}
 
-    def add(self, generator: Any, label: str, proxy: Any) -> None:
+    def add(self, generator: Any, label: str, proxy: SourceProxy | None) -> None:
         """Watch a generator, and tell its proxy if another gives the same numbers."""
         bits = getattr(generator, "bit_generator", generator)
         if hasattr(bits, "state"):
@@ -47,16 +49,16 @@ class Sources:
             and label not in _CONVENTIONAL
         ):
             twin = self._by_state.setdefault(_comparable(source.state), source)
-            if twin is not source:
+            if twin is not source and twin.proxy is not None:
                 names = f"{twin.label} and {label}"
                 twin.proxy.twin, proxy.twin = (proxy, names), (twin.proxy, names)
 
     def moved(self) -> list[str]:
-        """The names of those that have been drawn from behind their proxies."""
+        """The names of the generators that were drawn from directly, and not through a proxy."""
         return [source.label for source in self._sources if source.has_moved()]
 
     def restore(self) -> None:
-        """Put those back."""
+        """Give the generators that have moved their first states back."""
         for source in self._sources:
             if source.has_moved():
                 source.write(source.state)

@@ -15,7 +15,7 @@ class Missing(Exception):
     """A node depends on an input that has no value here."""
 
 
-def value_of(node: Node, known: dict[Node, Any]) -> Any:
+def value_of(node: Node, known: dict[Node, float]) -> Any:
     """The value of ``node``, given those in ``known``, to which the computed ones are added."""
     value = node.value
     if value is None and (value := known.get(node)) is None:
@@ -38,7 +38,7 @@ class Columns:
     def __init__(self, size: int, known: dict[Node, Array]) -> None:
         self.size, self._known = size, known
         self._whole: Columns | None = None
-        self._chosen: Any = None
+        self._chosen: Indices  # set together with `_whole`
 
     def select(self, chosen: Indices) -> "Columns":
         """The cases at these positions. A column is gathered only when it is used."""
@@ -64,7 +64,7 @@ class Columns:
             for case in range(self.size)
         ]
 
-    def _held(self, node: Node) -> Any:
+    def _held(self, node: Node) -> Array | None:
         column = self._known.get(node)
         if column is None and self._whole and (whole := self._whole._held(node)) is not None:
             column = self._known[node] = whole[self._chosen]

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from mdp_envs.execution.graph import operations as ops
 from mdp_envs.execution.graph.operations import Operation
+from mdp_envs.execution.graph.origins import Origin
 
-Kinds = frozenset[type]
+Kinds: TypeAlias = frozenset[type]
 BOOLEANS: Kinds = frozenset({bool, np.bool_})
 INTEGERS: Kinds = frozenset({int, np.int64})
 FLOATS: Kinds = frozenset({float, np.float64})
@@ -18,12 +19,13 @@ _NARROW_INTEGERS = np.int8, np.int16, np.int32, np.uint8, np.uint16, np.uint32
 _ALL_FLOATS = FLOATS | {np.float32, np.float16}
 NUMBERS = WIDE | _ALL_FLOATS | {*_NARROW_INTEGERS}
 ONLY: dict[type, Kinds] = {kind: frozenset({kind}) for kind in NUMBERS}
+FAMILIES = ONLY | {kind: each for each in (BOOLEANS, INTEGERS, FLOATS) for kind in each}
 NONE: frozenset[Any] = frozenset()
 
 
-def family(kind: type) -> Any:
-    """The types that behave as ``kind`` does, or ``kind`` itself if it is narrow."""
-    return next((each for each in (BOOLEANS, INTEGERS, FLOATS) if kind in each), kind)
+def family(kind: type) -> Kinds:
+    """The types of number that behave as ``kind`` does. A narrow type is alone in its family."""
+    return FAMILIES[kind]
 
 
 class Node:
@@ -34,15 +36,15 @@ class Node:
     kinds : frozenset of type
         The types that the real value may have, as that of ``max(0, x)`` depends on ``x``.
     value : number or None
-        That of a constant.
+        The value of a constant, and None for any other node.
     level : int
         The position of the last draw that it depends on, counted from 1.
     inputs : frozenset of Node
-        Those that it is computed from.
-    origins, dead : frozenset
+        The input nodes that it is computed from.
+    origins, dead : frozenset of Origin
         The live variables and the dead ones that it depends on.
     sole : Node
-        The earliest node of which it is a function alone.
+        The earliest single node that determines its value, which may be the node itself.
     """
 
     __slots__ = (
@@ -56,7 +58,8 @@ class Node:
         self.arguments: tuple[Node, ...] = ()
         self.value: Any = None
         self.level = self.depth = 0
-        self.origins = self.dead = NONE
+        self.origins: frozenset[Origin] = NONE
+        self.dead: frozenset[Origin] = NONE
         self.continuous = self.checked = False
         self.sole = self
         self.inputs: frozenset[Node] = NONE
@@ -77,11 +80,11 @@ class Graph:
     def __iter__(self) -> Iterator[Node]:
         return iter(self._nodes.values())
 
-    def constant(self, value: Any) -> Node:
+    def constant(self, value: float) -> Node:
         """The node of a plain number."""
-        kind = type(value)
-        key: Any = value if value else math.copysign(1, value) * 1j
-        key = key if value == value else "nan", kind
+        kind: type = type(value)
+        number = value if value else math.copysign(1, value) * 1j
+        key = number if value == value else "nan", kind
         node = self._nodes.get(key)
         if node is None:
             node = self._new(key, ONLY[kind])

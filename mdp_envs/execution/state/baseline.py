@@ -6,7 +6,6 @@ reach it are saved with each state.
 
 from collections import deque
 from operator import is_not
-from typing import Any
 
 import numpy as np
 
@@ -14,9 +13,10 @@ from mdp_envs.execution.state.heap import CONTAINERS, Container, Heap, Namespace
 from mdp_envs.execution.state.watching import Watch
 from mdp_envs.execution.variables import MISSING, getter, put
 
-# Sizes count references, or 64 bytes of an array. So much is compared after every execution.
+# One unit of size is a reference, or 64 bytes of an array. The objects nearest to the environment,
+# up to this size in all, are compared after every execution.
 _NEAR = 400
-# The rest is too, until this much has been compared (about 0.1 s), and then at intervals.
+# The others are too, until this much has been compared (about 0.1 s), and then only at intervals.
 _FAR_BUDGET = 10_000_000
 
 
@@ -93,7 +93,7 @@ class HeapWatch:
                 return True
         except Exception:  # an item was replaced by one that cannot be compared with it
             return True
-        return self._far.changed() or any(map(_differs, self._odd))
+        return self._far.changed() or any(map(_differs, self._unwatchable))
 
     def _vary(self, space: Namespace, name: str) -> None:
         if (space, name) not in self._varying:
@@ -122,16 +122,19 @@ class HeapWatch:
         """Sort the constants into those that are compared each time, and the rest."""
         self._resets = [(s.store, name, s.saved.get(name, MISSING)) for s, name in self.variables]
         self._near, self._far = Watch(), Watch()
-        self._odd: list[Container] = []
-        self._far_plain: list[Any] = []  # `==` on these is three times as quick as a Watch
-        self._far_saved: list[Any] = []
+        self._unwatchable: list[Container] = []
+        self._far_plain: list[object] = []  # `==` on these is three times as quick as a Watch
+        self._far_saved: list[object] = []
         self._far_size, room = 0, _NEAR
         for part in self._heap.parts:
             if isinstance(part, Container) and id(part.value) not in self.constants:
                 continue
             size = _size(part)
             near = size <= room
-            room, self._far_size = room - size * near, self._far_size + size * (not near)
+            if near:
+                room -= size
+            else:
+                self._far_size += size
             watch = self._near if near else self._far
             if isinstance(part, Namespace) and part.names is not None:
                 for name in part.names:
@@ -142,7 +145,7 @@ class HeapWatch:
                 self._far_plain.append(part.value)
                 self._far_saved.append(part.saved)
             elif not watch.add(part.value):
-                self._odd.append(part)
+                self._unwatchable.append(part)
                 self._far_size += 1
         self._near.start()
         self._far.start()
@@ -153,7 +156,7 @@ def _size(part: Namespace | Container) -> int:
         return 2 + len(part.saved) if part.names is None else 3 * len(part.names)
     if isinstance(part.value, np.ndarray):
         return 4 + part.value.nbytes // 64
-    return 2 + len(part.value) * (1 + isinstance(part.value, dict))
+    return 2 + len(part.value) * (2 if isinstance(part.value, dict) else 1)
 
 
 def _changed_names(space: Namespace) -> list[str]:

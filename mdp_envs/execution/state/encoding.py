@@ -5,7 +5,7 @@ it. Objects that two variables share are shared again after decoding.
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Set
 from enum import Enum
 from functools import lru_cache
 from types import BuiltinMethodType, CellType, FunctionType, MethodType, ModuleType
@@ -19,6 +19,7 @@ from mdp_envs.execution.graph.nodes import NUMBERS
 from mdp_envs.execution.paths import branch_key
 from mdp_envs.execution.run import Restart, current
 from mdp_envs.execution.state import decoding
+from mdp_envs.execution.state.decoding import Code
 from mdp_envs.execution.state.fields import Field, Fields
 from mdp_envs.execution.state.heap import is_tensor, slots_of
 from mdp_envs.execution.state.substitutes import Forbidden
@@ -29,10 +30,10 @@ from mdp_envs.execution.tracing.numbers import Traced
 from mdp_envs.execution.tracing.text import MARK
 from mdp_envs.execution.variables import MISSING, Attributes
 from mdp_envs.internal.libraries import is_library
+from mdp_envs.internal.types import Array
 
-Code = Any
 _MOST_KEYS = 32  # a larger dict is data, and its keys do not each become a field
-# A lock, a file or a window holds nothing of the problem, so one stands for all of its kind.
+# A lock, a file or a window holds no state of the problem, so all of one class share a code.
 _DEVICES = {"_thread", "threading", "_io", "socket", "pygame"}
 _ITS_OWN_CODE = frozenset({int, str, bytes, type(None)})
 _NO_NUMBERS = _ITS_OWN_CODE - {int}
@@ -48,15 +49,15 @@ class Encoder:
         The fields in which a set was met. A code does not keep the order of its members.
     """
 
-    def __init__(self, constants: dict[int, Any], fields: Fields) -> None:
+    def __init__(self, constants: dict[int, object], fields: Fields) -> None:
         self.constants, self.fields = constants, fields
-        self.met: dict[int, tuple[int, Any]] = {}
-        self.memory: dict[int, Any] = {}  # by id, the arrays that own the memory of those met
+        self.met: dict[int, tuple[int, object]] = {}
+        self.memory: dict[int, object] = {}  # by id, the arrays that own the memory of those met
         self.has_sets: set[str] = set()
-        self.simple: dict[Any, Code] = {}  # valid until the role of a field changes
+        self.simple: dict[Hashable, Code] = {}  # valid until the role of a field changes
         self.pinning = 0  # how many keys, sets and the like are being encoded
         self._keeps_views = False
-        self._kinds: dict[tuple[type, Any], int] = {}
+        self._kinds: dict[tuple[type, Hashable], int] = {}
 
     def encode_field(self, field: Field, value: Any) -> Code:
         """The code of an attribute."""
@@ -66,11 +67,11 @@ class Encoder:
         """The code of a number or of its proxy."""
         raise NotImplementedError
 
-    def encode_numbers(self, array: Any, field: Field) -> Code | None:
+    def encode_numbers(self, array: TracedArray | Array, field: Field) -> Code | None:
         """The code of an array of numbers, or None if that is to be its bytes."""
         raise NotImplementedError
 
-    def elements_of(self, container: Any, indices: Any, items: list[Any]) -> list[Any]:
+    def elements_of(self, container: Any, indices: Iterable[object], items: list[Any]) -> list[Any]:
         """What is encoded for the ``items`` at these indices of a list or an array."""
         raise NotImplementedError
 
@@ -118,7 +119,7 @@ class Encoder:
                 return decoding.named_dict, *self._attributes(value, field, field)
             pairs = ((self.pinned(k, field), self.encode(v, field)) for k, v in value.items())
             return decoding.any_dict, *[part for pair in pairs for part in pair]
-        if is_plain(kind):
+        if has_only_attributes(kind):
             self.met[key] = len(self.met), value
             variables = getattr(value, "__dict__", {})
             if _NO_NUMBERS.issuperset(map(type, variables.values())) and not slots_of(kind):
@@ -140,7 +141,7 @@ class Encoder:
         finally:
             self.pinning -= 1
 
-    def _simple_instance(self, kind: type, variables: dict[str, Any], field: Field) -> Code:
+    def _simple_instance(self, kind: type, variables: dict[str, object], field: Field) -> Code:
         """An object that holds only text, such as a wall. A map has many equal ones."""
         key = kind, *variables.items()
         code = self.simple.get(key)
@@ -156,13 +157,15 @@ class Encoder:
                 self.simple[key] = code
         return code
 
-    def _is_flat(self, items: Any, field: Field) -> bool:
+    def _is_flat(self, items: Collection[object], field: Field) -> bool:
         kinds = set(map(type, items))
         if not kinds <= (_NO_NUMBERS if self.is_traced(field) else _ITS_OWN_CODE):
             return False
         return not (str in kinds and MARK in "".join(map(str, items)))
 
-    def _attributes(self, variables: dict[str, Any], owner: Any, field: Field) -> Any:
+    def _attributes(
+        self, variables: Mapping[str, object], owner: Hashable, field: Field
+    ) -> tuple[tuple[str, ...], tuple[Code, ...]]:
         of, path, encode = self.fields.of, field.label, self.encode_field
         return tuple(variables), tuple(
             [encode(of(owner, n, path), v) for n, v in variables.items()]
@@ -170,7 +173,7 @@ class Encoder:
 
     def _array(self, value: Any, field: Field) -> Code:
         held = value._items if type(value) is TracedArray else value
-        base = held.base
+        base: Any = held.base
         owner = base if type(base) is np.ndarray else held
         if id(owner) in self.memory and not (self._keeps_views or id(owner) in self.constants):
             self._keeps_views = True
@@ -194,9 +197,9 @@ class Encoder:
         return decoding.array, value.dtype, value.shape, held.tobytes()
 
     @staticmethod
-    def decode_number(code: Code) -> Any:
+    def decode_number(code: Code) -> float:
         """The inverse of `number_code`."""
-        return decoding.typed(None, code) if type(code) is tuple else code  # type: ignore[arg-type]
+        return decoding.typed(None, code) if type(code) is tuple else code  # type: ignore[arg-type, return-value]
 
     def _other(self, value: Any, field: Field) -> Code:
         kind = type(value)
@@ -231,7 +234,7 @@ class Encoder:
             )
         return self._reduced(value, field)
 
-    def _set(self, value: Any, field: Field) -> Code:
+    def _set(self, value: Set[object], field: Field) -> Code:
         if type(value) is set:
             self.met[id(value)] = len(self.met), value
         if len(value) > 1:
@@ -248,7 +251,7 @@ class Encoder:
         return decoding.any_set, type(value), self.pinned(tuple(sorted(value, key=rank)), field)
 
     def _generator(self, value: Any, kind: type[SourceProxy], field: Field) -> Code:
-        """A generator made during a run. All that are random are alike."""
+        """The code of a generator made during a run. All unseeded ones of a class share it."""
         why = getattr(
             value, "spent", f"was made in a way that cannot be followed, in {field.label}"
         )
@@ -261,7 +264,7 @@ class Encoder:
         return decoding.constant, self._kinds[kind, why]
 
     def _reduced(self, value: Any, field: Field) -> Code:
-        """An object that only the protocol of ``pickle`` can take apart, if anything can."""
+        """The code of any other object: by the protocol of ``pickle``, or else by reference."""
         kind = type(value)
         if kind is FunctionType or (kind is BuiltinMethodType and _is_global(value)):
             return self._by_reference(value)
@@ -296,7 +299,7 @@ class Encoder:
         return decoding.constant, id(value)
 
 
-def number_code(value: Any) -> Code:
+def number_code(value: float) -> Code:
     """The code of a plain number, which tells its type and the sign of zero."""
     if type(value) is int:
         return value
@@ -304,17 +307,17 @@ def number_code(value: Any) -> Code:
     return decoding.typed, type(value), branch_key(number) if type(number) is float else number
 
 
-def _hold_numbers(items: Any) -> bool:
+def _hold_numbers(items: Collection[object]) -> bool:
     simple = SCALARS | _ITS_OWN_CODE
     return all(type(x) in simple or (type(x) is tuple and _hold_numbers(x)) for x in items)
 
 
-def _is_global(function: Any) -> bool:
+def _is_global(function: BuiltinMethodType) -> bool:
     return function.__self__ is None or isinstance(function.__self__, ModuleType | type)
 
 
 @lru_cache(maxsize=1024)
-def is_plain(kind: type) -> bool:
+def has_only_attributes(kind: type) -> bool:
     """Whether instances of ``kind`` are nothing but their attributes."""
     ours = kind.__module__.startswith("gymnasium.") or not is_library(kind.__module__)
     compiled = any(not cls.__flags__ & 1 << 9 for cls in kind.__mro__[:-1])  # Py_TPFLAGS_HEAPTYPE

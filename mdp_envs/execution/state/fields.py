@@ -7,13 +7,14 @@ that is still dead at the end reaches no outcome on any path.
 from collections.abc import Hashable, Iterable
 from difflib import get_close_matches
 from enum import Enum, auto
-from typing import Any
 
 from mdp_envs.execution.errors import TabulationError, at
 from mdp_envs.execution.graph.nodes import Kinds
-from mdp_envs.execution.tracing.dead import Needed, Origin
-from mdp_envs.execution.tracing.trace import Lessons
+from mdp_envs.execution.graph.origins import Origin
+from mdp_envs.execution.tracing.dead import Needed
+from mdp_envs.execution.tracing.lessons import Lessons
 from mdp_envs.internal.messages import Message
+from mdp_envs.internal.types import Array
 
 
 class Role(Enum):
@@ -36,17 +37,14 @@ class Field(Origin):
         What it was seen to change, and where it was needed.
     kinds : dict
         For booleans, integers and floats, the types of those that it has held.
-    typed : bool
-        Whether a path depends on which of those types it has, so that a state must tell.
     layout : array or None
         An array that it held while it was dead.
     """
 
     substituted = False  # whether a dead value has stood for it
-    typed = False
     effect: str | None = None
     line: str | None = None
-    layout: Any = None
+    layout: Array | None = None
 
     def __init__(self, name: str, label: str, ignored_as: str | None, role: Role) -> None:
         super().__init__(label)
@@ -91,7 +89,8 @@ class Fields:
             raise TabulationError(min(origin.label for origin in needed.origins))
         for field in sorted(fields, key=lambda field: field.label):
             field.effect, field.line = needed.effect, needed.line
-            # What a cache holds reaches the outcome without changing it, which only a test shows.
+            # An indexed field may be a cache, which reaches the outcome without changing it.
+            # That is tested later, so it is not refused here.
             if field.ignored_as and needed.effect and not field.indexed:
                 raise ignored_but_needed([field], f"it changes {needed.effect}{at(needed.line)}")
             field.role = Role.IGNORED if field.ignored_as else Role.TRACED

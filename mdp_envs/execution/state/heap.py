@@ -5,7 +5,7 @@ import pickle
 import sys
 from array import array
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from types import (
     MethodType,
     ModuleType,
 )
-from typing import Any
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -58,9 +58,12 @@ class Namespace:
         Their values as they were found.
     """
 
-    def __init__(self, store: Any, kind: Any, path: str, names: list[str] | None) -> None:
+    def __init__(self, store: Any, kind: Hashable, path: str, names: list[str] | None) -> None:
         self.store, self.kind, self.path, self.names = store, kind or self, path, names
-        self.saved: dict[str, Any] = {}
+        self.saved: dict[str, object] = {}
+
+
+Holder: TypeAlias = int | tuple[Namespace, str]  # the id of a container, or a variable
 
 
 @dataclass
@@ -91,18 +94,18 @@ class Heap:
         Such objects and tables of data that can be pickled, each with its path and its digest.
     """
 
-    def __init__(self, root: Any, patches: Patches, bypassed: Iterable[Any] = ()) -> None:
-        self.objects: dict[int, Any] = {}
-        self.holders: dict[int, list[Any]] = {}
+    def __init__(self, root: Any, patches: Patches, bypassed: Iterable[object] = ()) -> None:
+        self.objects: dict[int, object] = {}
+        self.holders: dict[int, list[Holder]] = {}
         self.contents: dict[int, list[int]] = {}
         self.parts: list[Namespace | Container] = []
-        self.iterators: list[Any] = []
+        self.iterators: list[Iterator[object]] = []
         self.foreign: list[str] = []
-        self.opaque: list[tuple[str, Any, bytes]] = []
+        self.opaque: list[tuple[str, object, bytes]] = []
         self._patches, self._bypassed = patches, set(map(id, bypassed))
         self._inner = getattr(root, "unwrapped", None)
         self._globals: dict[int, Namespace] = {}
-        self._pending: deque[tuple[Any, str]] = deque()
+        self._pending: deque[tuple[object, str]] = deque()
         self._add(root, "", None)
         while self._pending:
             self._visit(*self._pending.popleft())
@@ -122,7 +125,7 @@ class Heap:
         """The paths to the opaque objects whose contents are not as they were found."""
         return [path for path, value, digest in self.opaque if _digest(value) != digest]
 
-    def _add(self, value: Any, path: str, holder: Any) -> None:
+    def _add(self, value: Any, path: str, holder: Holder | None) -> None:
         kind = type(value)
         if kind in ATOMS or (kind is tuple and ATOMS.issuperset(map(type, value))):
             return
@@ -135,7 +138,7 @@ class Heap:
         if type(holder) is int:
             self.contents.setdefault(holder, []).append(key)
 
-    def _place(self, store: Any, key: Any, value: Any, path: str, holder: Any) -> Any:
+    def _place(self, store: Any, key: Any, value: Any, path: str, holder: Holder | None) -> object:
         """Follow ``store[key]``, which is ``value``, and return what stands there afterwards."""
         kind = type(value)
         if kind in ATOMS or (kind is tuple and ATOMS.issuperset(map(type, value))):
@@ -220,9 +223,8 @@ class Heap:
         ):
             path = "" if value is self._inner else kind.__name__
         if isinstance(value, gym.Env | gym.Space) and not isinstance(value, gym.Wrapper):
-            if (
-                getattr(value, "_np_random", None) is None
-            ):  # or its first use would change the state
+            # Gymnasium makes the generator on first use, which would look like a change of state.
+            if getattr(value, "_np_random", None) is None:
                 self._patches.set_item(vars(value), "_np_random", GeneratorProxy())
             if getattr(value, "_np_random_seed", 0) is None:
                 self._patches.set_item(vars(value), "_np_random_seed", -1)
@@ -248,7 +250,7 @@ class Heap:
             if isinstance(value, _CODE) or not (name.startswith("__") or issubclass(cls, Enum)):
                 self._follow(space, name, value)
 
-    def _visit_function(self, function: Any) -> None:
+    def _visit_function(self, function: FunctionType) -> None:
         code, path = function.__code__, function.__qualname__.rpartition(">.")[2]
         self._add(vars(function).get("__wrapped__"), path, None)
         if not is_users_module(function.__globals__.get("__name__", "")):
@@ -262,7 +264,7 @@ class Heap:
         scanned = scan(code)
         loaded, stored, names = scanned.globals_read, scanned.globals_written, scanned.names
         self._patches.replace_classes(names)
-        modules = [
+        modules: list[object] = [
             sys.modules[name] for name in names if name in sys.modules and name not in loaded
         ]
         for name in loaded | stored:
@@ -281,7 +283,7 @@ class Heap:
                 found = names & vars(module).keys()
                 modules += [self._follow_global(vars(module), name) for name in sorted(found)]
 
-    def _follow_global(self, variables: dict[str, Any], name: str) -> Any:
+    def _follow_global(self, variables: dict[str, Any], name: str) -> object:
         if id(variables) not in self._globals:
             module = str(variables.get("__name__")).rpartition(".")[2].strip("_")
             self._globals[id(variables)] = self._variables(variables, None, module, [])
@@ -298,7 +300,9 @@ class Heap:
             space.saved[name] = placed
             space.names = [*(space.names or ()), name]
 
-    def _variables(self, store: Any, kind: Any, path: str, names: list[str] | None) -> Namespace:
+    def _variables(
+        self, store: Any, kind: Hashable, path: str, names: list[str] | None
+    ) -> Namespace:
         space = Namespace(store, kind, path, names)
         self.parts.append(space)
         for name in list(store) if names is None else names:
@@ -325,7 +329,7 @@ def _digest(value: Any) -> bytes | None:
         return None
 
 
-def shallow_copy(container: Any) -> Any:
+def shallow_copy(container: Any) -> object:
     """A copy that runs none of a subclass's code."""
     if isinstance(container, np.ndarray):
         return np.array(container)

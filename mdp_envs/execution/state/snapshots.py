@@ -6,7 +6,7 @@ States of one shape share their paths, whose inputs are the numbers.
 
 import math
 from collections import Counter, OrderedDict, defaultdict, deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from enum import Enum, auto
 from itertools import repeat
 from struct import Struct
@@ -15,9 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdp_envs.execution.graph.nodes import (
-    BOOLEANS,
-    FLOATS,
-    INTEGERS,
+    FAMILIES,
     NONE,
     NUMBERS,
     ONLY,
@@ -30,8 +28,8 @@ from mdp_envs.execution.paths import Unmergeable, Vertex
 from mdp_envs.execution.run import Restart, Run, current
 from mdp_envs.execution.state import decoding
 from mdp_envs.execution.state.baseline import HeapWatch
-from mdp_envs.execution.state.decoding import Decoder
-from mdp_envs.execution.state.encoding import SCALARS, Code, Encoder, number_code
+from mdp_envs.execution.state.decoding import Code, Decoder, Tagged
+from mdp_envs.execution.state.encoding import SCALARS, Encoder, number_code
 from mdp_envs.execution.state.fields import Field, Fields, Role
 from mdp_envs.execution.tracing.arrays import LARGEST_ARRAY, TracedArray, elements, objects
 from mdp_envs.execution.tracing.dead import Dead, Needed
@@ -44,14 +42,16 @@ from mdp_envs.execution.tracing.numbers import (
     settled,
     value_of,
 )
+from mdp_envs.execution.tracing.proxy import Numeric
+from mdp_envs.execution.tracing.recorder import current_trace
 from mdp_envs.execution.tracing.trace import Pinned, Trace
-from mdp_envs.execution.variables import MISSING
+from mdp_envs.execution.variables import MISSING, Store
+from mdp_envs.internal.types import Array
 
-# What a dead value can stand for. Code tells None or an enum by identity, which no proxy sees.
+# The types that a dead value can replace. None and enums are tested with `is`, which no proxy sees.
 _ARRAYS = frozenset({np.ndarray, TracedArray})
 _COLLECTIONS = _ARRAYS | {list, tuple, set, deque, dict, defaultdict, Counter, OrderedDict}
 _MAY_BE_DEAD = SCALARS | _COLLECTIONS | {str}
-_FAMILIES = {kind: each for each in (BOOLEANS, INTEGERS, FLOATS) for kind in each}
 _DEAD, _TRACED, _IGNORED = Role.DEAD, Role.TRACED, Role.IGNORED
 
 
@@ -74,8 +74,8 @@ class Shape:
 
     def __init__(
         self,
-        key: Any,
-        ignored: Any,
+        key: tuple[Any, ...],
+        ignored: tuple[tuple[Field, Tagged], ...],
         slots: list[tuple[Field, Kinds]],
         ends: list[int],
         graph: Graph,
@@ -86,7 +86,7 @@ class Shape:
             for position, (field, kinds) in enumerate(slots)
         ]
         self.packing = packing_of(self.inputs)
-        self.paths: dict[Any, Vertex] = defaultdict(lambda: Vertex(None))
+        self.paths: dict[Hashable, Vertex] = defaultdict(lambda: Vertex(None))
 
 
 def packing_of(nodes: Sequence[Node]) -> Struct:
@@ -108,7 +108,7 @@ class _Mode(Enum):
 
 
 class Snapshots(Encoder, Decoder):
-    """Reads and writes the variables of a baseline, as their fields' roles say.
+    """Reads and writes the variables that a `HeapWatch` has found, as their fields' roles say.
 
     Attributes
     ----------
@@ -118,26 +118,26 @@ class Snapshots(Encoder, Decoder):
         The dead variables that were numbers at the last `save`.
     """
 
-    def __init__(self, baseline: HeapWatch, fields: Fields) -> None:
-        Encoder.__init__(self, baseline.constants, fields)
-        Decoder.__init__(self, baseline.constants)
-        self._baseline = baseline
-        self.variables: list[tuple[Any, str, Field]] = []
+    def __init__(self, watch: HeapWatch, fields: Fields) -> None:
+        Encoder.__init__(self, watch.constants, fields)
+        Decoder.__init__(self, watch.constants)
+        self._watch = watch
+        self.variables: list[tuple[Store, str, Field]] = []
         self.dead_numbers: list[tuple[Field, Any]] = []
         self._mode, self._age = _Mode.STATE, 0
-        self._ignored: list[tuple[Field, Code]] = []
+        self._ignored: list[tuple[Field, Tagged]] = []
         self._collections: list[tuple[Field, Any]] = []
         self._numbers: list[Any] = []
         self._slots: list[tuple[Field, Kinds]] = []
         self._ends: list[int] = []
-        self._inputs: Iterator[Any] = iter(())
+        self._inputs: Iterator[Numeric] = iter(())
         self.refresh(Graph())
 
     def refresh(self, graph: Graph) -> None:
-        """Take up the baseline's present variables, and forget all shapes."""
+        """Take up the variables found so far, and forget all shapes."""
         self.graph, self.variables, self.simple = graph, [], {}
-        self._shapes: dict[Any, Shape] = {}
-        for space, name in self._baseline.variables:
+        self._shapes: dict[Hashable, Shape] = {}
+        for space, name in self._watch.variables:
             is_cell = name == "cell_contents"
             path, _, shown = space.path.rpartition(".") if is_cell else (space.path, "", name)
             self.variables.append((space.store, name, self.fields.of(space.kind, shown, path)))
@@ -169,11 +169,12 @@ class Snapshots(Encoder, Decoder):
         if seeded := shape.key[-1]:
             trace.seeded = {generator: (None, line) for generator, line in seeded}
 
-    def describe(self, values: list[Any], age: int) -> tuple[Code, list[Traced], list[Traced]]:
-        """The state and ``values`` at the head of a loop, with the proxies from ``age`` on.
+    def describe(self, values: list[object], age: int) -> tuple[Code, list[Traced], list[Traced]]:
+        """The code of the state and of ``values`` at the head of a loop, and two lists of proxies.
 
-        Those of the first list are described by their place in it, and those of the second, such
-        as keys, are pinned. An older proxy is described by its node.
+        The lists hold the proxies that were made at ``age`` or later. The code names those of the
+        first list by their position in it. Those of the second, such as keys, have been pinned.
+        The code names an older proxy by its node.
         """
         self._start(_Mode.ROUND)
         self._age, field = age, self.fields.of(None, "a local variable", "")
@@ -189,23 +190,23 @@ class Snapshots(Encoder, Decoder):
             container[index] = number
         return codes, self._numbers, self._pinned
 
-    def next_number(self) -> Any:
+    def next_number(self) -> Numeric:
         return next(self._inputs)
 
-    def next_array(self, dtype: Any, shape: tuple[int, ...]) -> Any:
+    def next_array(self, dtype: np.dtype, shape: tuple[int, ...]) -> TracedArray | Array:
         numbers = [next(self._inputs) for _ in range(math.prod(shape))]
-        if current().plain:  # type: ignore[attr-defined]
+        if current_trace().plain:
             return np.array(numbers, dtype).reshape(shape).copy()
         return TracedArray(objects(numbers, shape), dtype)
 
-    def elements_of(self, container: Any, indices: Iterable[Any], items: list[Any]) -> list[Any]:
+    def elements_of(self, container: Any, indices: Iterable[object], items: list[Any]) -> list[Any]:
         """In a round, all numbers of a container that holds a proxy become new proxies.
 
         Otherwise each pattern of plain and traced elements would have its own rounds.
         """
         if self._mode is not _Mode.ROUND or self.pinning or not any(map(is_symbolic, items)):
             return items
-        trace: Any = current()
+        trace = current_trace()
         numbers = (NUMBERS | {Traced}).issuperset(map(type, items))
         nodes = list(map(trace.node, items)) if numbers else []
         if not nodes or any(x.continuous or abs(x.value or 0) >= LARGEST for x in nodes):
@@ -253,7 +254,8 @@ class Snapshots(Encoder, Decoder):
             if node.continuous:
                 raise Unmergeable
             if not self.pinning:
-                self._numbers += [value] * (id(value) not in self._places)
+                if id(value) not in self._places:
+                    self._numbers.append(value)
                 return _unknown, self._places.setdefault(id(value), len(self._numbers) - 1)
             self._pinned.append(value)
         elif node is not None and node.continuous and mode is _Mode.STATE:
@@ -264,7 +266,7 @@ class Snapshots(Encoder, Decoder):
             value = value._value if mode is _Mode.VALUES else value._plain()
         return number_code(value)
 
-    def encode_numbers(self, array: Any, field: Field) -> Code | None:
+    def encode_numbers(self, array: TracedArray | Array, field: Field) -> Code | None:
         if self._mode is _Mode.ROUND and type(array) is TracedArray:
             numbers = elements(array)
             if array._items.flags.writeable:
@@ -302,7 +304,7 @@ class Snapshots(Encoder, Decoder):
             kinds = (node_of(value) or self.graph.constant(value._value)).kinds
         elif type(value) is int and not -LARGEST < value < LARGEST:
             current().stop(Pinned([field]))
-        family = kinds if field.typed else _FAMILIES.get(next(iter(kinds)), kinds)
+        family = kinds if field.typed else FAMILIES[next(iter(kinds))]
         known = field.kinds.setdefault(family, kinds) if not field.typed else kinds
         if not kinds <= known:
             field.kinds[family] = known | kinds
@@ -328,7 +330,7 @@ class Snapshots(Encoder, Decoder):
             current().stop(Needed(frozenset({field}), None, None))
         return _dead, field, layout.dtype, layout.shape
 
-    def _seeded(self, run: Run) -> Code:
+    def _seeded(self, run: Run) -> Hashable:
         """The generators that outlive ``run`` and that it gave a fixed seed, each with the line."""
         lasting = (g for g in run.seeded if g.original is not None or id(g) in self.constants)
         return frozenset((generator, run.seeded[generator][1]) for generator in lasting) or ()
@@ -363,14 +365,14 @@ class Snapshots(Encoder, Decoder):
         return (known or id(held) in self.memory) and type(value) is not tuple
 
 
-def _dead(snapshots: Snapshots, code: Any) -> Dead:
+def _dead(snapshots: Snapshots, code: Tagged) -> Dead:
     field: Field = code[1]
     field.substituted = True
     node = snapshots.graph.input(field, NONE, dead=frozenset({field}))
     return Dead(node, np.empty(code[3], code[2]) if len(code) > 2 else field.layout)
 
 
-def _ignored(snapshots: Snapshots, code: Any) -> Any:
+def _ignored(snapshots: Snapshots, code: Tagged) -> object:
     _, (inner, nested) = snapshots._ignored.pop()
     outer = snapshots.made, snapshots._ignored
     snapshots.made, snapshots._ignored = [], list(reversed(nested))
@@ -379,5 +381,5 @@ def _ignored(snapshots: Snapshots, code: Any) -> Any:
     return value
 
 
-def _unknown(snapshots: Snapshots, code: Any) -> Dead:
+def _unknown(snapshots: Snapshots, code: Tagged) -> Dead:
     return Dead(snapshots.graph.input(("unknown", code[1]), NONE, dead=code[1]))

@@ -1,8 +1,8 @@
-"""What takes the place of objects that an environment holds and that must not be used."""
+"""Replacements for objects that an environment holds and that must not be used."""
 
 import io
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import deepcopy
 from functools import lru_cache, partial, wraps
 from types import BuiltinMethodType, MethodType
@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from mdp_envs.execution.draws.patches import Patches
 from mdp_envs.execution.errors import at
-from mdp_envs.execution.run import active, current
+from mdp_envs.execution.run import Run, active, current
 from mdp_envs.execution.tracing.numbers import plain
 from mdp_envs.internal.libraries import is_library
 
@@ -19,7 +19,7 @@ _COPIED = {("pandas", "DataFrame"), ("pandas", "Series")}
 
 
 class Forbidden:
-    """Stands for an object whose state cannot be saved. Using it in a run is a refusal."""
+    """The proxy for an object whose state cannot be saved. Using it in a run is a refusal."""
 
     def __init__(self, original: Any, what: str) -> None:
         self._original, self._what = original, what
@@ -29,35 +29,34 @@ class Forbidden:
             self._refuse(active.run)
         return self._original
 
-    def _refuse(self, run: Any) -> NoReturn:
+    def _refuse(self, run: Run) -> NoReturn:
         run.refuse(
             f"{self._what} is used{at(run.line())}, and its state cannot be saved. Keep the state "
             "in numbers, lists or arrays, and draw from self.np_random."
         )
-        raise AssertionError
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name.startswith("__"):
             raise AttributeError(name)
         return getattr(self._real(), name)
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+    def __call__(self, *arguments: Any, **keywords: Any) -> object:
         return self._real()(*arguments, **keywords)
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[object]:
         return iter(self._real())
 
-    def __next__(self) -> Any:
+    def __next__(self) -> object:
         return next(self._real())
 
 
 class Muted:
-    """Stands for an open file or a CSV writer, and drops what a run writes to it."""
+    """The proxy for an open file or a CSV writer, and drops what a run writes to it."""
 
     def __init__(self, original: Any) -> None:
         self._original = original
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if active.run is not None and name.startswith(("write", "flush", "close", "seek", "trunc")):
             return _drop
         return getattr(self._original, name)
@@ -94,11 +93,11 @@ def substitute(value: Any, label: str, patches: Patches) -> Any:
     return new
 
 
-def _own_cache(cached: Any) -> Any:
-    """A cached function whose runs fill another cache, and which refuses to remember a draw."""
+def _own_cache(cached: Any) -> Callable[..., object]:
+    """A cached function that uses a separate cache in a run, and refuses to cache a draw."""
 
     @lru_cache(**cached.cache_parameters())
-    def compute(*arguments: Any, **keywords: Any) -> Any:
+    def compute(*arguments: Any, **keywords: Any) -> object:
         run = current()
         before = run.draws
         result = cached.__wrapped__(*arguments, **keywords)
@@ -110,7 +109,7 @@ def _own_cache(cached: Any) -> Any:
         return result
 
     @wraps(cached.__wrapped__)
-    def call(*arguments: Any, **keywords: Any) -> Any:
+    def call(*arguments: Any, **keywords: Any) -> object:
         if active.run is None:
             return cached(*arguments, **keywords)
         return compute(*plain(arguments), **plain(keywords))
@@ -120,7 +119,7 @@ def _own_cache(cached: Any) -> Any:
     return call
 
 
-def _guard(value: Any, label: str) -> Any:
+def _guard(value: Any, label: str) -> object:
     kind = type(value)
     library = str(kind.__module__).partition(".")[0]
     if (library, kind.__name__) in _COPIED:

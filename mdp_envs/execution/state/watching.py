@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from mdp_envs.internal.types import Array
+
 _SEPARATOR = (object(),)  # or moving an item from one list to the next would go unnoticed
 
 
@@ -18,9 +20,9 @@ class Watch:
     """
 
     def __init__(self) -> None:
-        self._views: list[Iterable[Any]] = []
-        self._getters: list[Callable[[], Any]] = []
-        self._arrays: list[Any] = []
+        self._views: list[Iterable[object]] = []
+        self._getters: list[Callable[[], object]] = []
+        self._arrays: list[Array] = []
 
     def add(self, container: Any) -> bool:
         """Watch a list, a dict, a set, a deque or an array. Return False for anything else."""
@@ -34,11 +36,11 @@ class Watch:
             return False
         return True
 
-    def add_attributes(self, variables: dict[str, Any]) -> None:
+    def add_attributes(self, variables: dict[str, object]) -> None:
         """Watch the values of an object's ``__dict__``."""
         self._views += [variables.values(), _SEPARATOR]
 
-    def add_variable(self, getter: Callable[[], Any]) -> None:
+    def add_variable(self, getter: Callable[[], object]) -> None:
         """Watch what ``getter`` returns."""
         self._getters.append(getter)
 

@@ -1,12 +1,13 @@
 """NumPy's functions on proxies. One that is not here, or not with these arguments, pins them."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import lru_cache, partial, reduce
 from itertools import accumulate
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mdp_envs.execution.graph.nodes import NUMBERS
 from mdp_envs.execution.run import active
@@ -28,29 +29,35 @@ from mdp_envs.execution.tracing.numbers import (
     Traced,
     apply,
     cast,
-    choose,
     holds_proxy,
     is_continuous,
     is_symbolic,
     plain,
+    value_of,
 )
+from mdp_envs.execution.tracing.proxy import Numeric
+from mdp_envs.execution.tracing.recorder import Recorder, current_trace
+from mdp_envs.execution.tracing.selections import choose
+from mdp_envs.internal.types import Array, Indices
 
-_FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+_FUNCTIONS: dict[object, Callable[..., Any]] = {}
 _MAKERS = {np.zeros, np.ones, np.empty, np.zeros_like, np.ones_like, np.empty_like, np.eye}
 # On a dead value these change nothing and give a dead value, as do the modelled ones.
 _PURE = {np.std, np.var, np.median, np.percentile, np.average, np.linalg.norm, np.nanmean}
+Model = TypeVar("Model", bound=Callable[..., object])
+Reducer: TypeAlias = Callable[[list[Numeric], type], Numeric]
 _SEQUENTIAL_SUM = 8  # NumPy adds fewer floats than this from left to right
 
 
 class _NotModelled(Exception):
-    pass
+    """A model does not cover these arguments, so the real function gets their pinned values."""
 
 
-def call(function: Any, *given: Any, **named: Any) -> Any:
+def call(function: Callable[..., Any], *given: Any, **named: Any) -> Any:
     """Call a function or a type of NumPy."""
     if not (holds_proxy(given) or holds_proxy(named)):
         made = function(*given, **named)
-        run: Any = active.run
+        run: Recorder | None = active.run  # type: ignore[assignment]
         is_new = function in _MAKERS or function in (np.array, np.full, np.copy)
         if is_new and run and run.traces and run.lessons.new_arrays and _is_traceable(made):
             if function in (np.empty, np.empty_like):
@@ -76,7 +83,7 @@ def call(function: Any, *given: Any, **named: Any) -> Any:
 
 
 @lru_cache(maxsize=1024)
-def _accepts(model: Callable[..., Any], count: int, names: tuple[str, ...]) -> bool:
+def _accepts(model: Callable[..., object], count: int, names: tuple[str, ...]) -> bool:
     try:
         inspect.signature(model).bind(*range(count), **dict.fromkeys(names))
     except TypeError:
@@ -88,7 +95,7 @@ def _is_traceable(array: Any) -> bool:
     return type(array) is np.ndarray and array.dtype.type in NUMBERS and array.size <= LARGEST_ARRAY
 
 
-def _ufunc(_: Any, ufunc: Any, method: str, *inputs: Any, **named: Any) -> Any:
+def _ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **named: Any) -> object:
     out = named.pop("out", None)
     (out,) = out if type(out) is tuple and len(out) == 1 else (out,)
     if method == "__call__" and not named and ufunc.nout == 1 and len(inputs) == ufunc.nin:
@@ -101,7 +108,7 @@ def _ufunc(_: Any, ufunc: Any, method: str, *inputs: Any, **named: Any) -> Any:
         if ufunc.signature is None and out is None:
             return elementwise(ufunc, inputs)
         if type(out) is np.ndarray and _is_traceable(out):
-            active.run.need_new_arrays()  # type: ignore[union-attr]
+            current_trace().need_new_arrays()
         if ufunc.signature is None and type(out) is TracedArray:
             with np.errstate(all="ignore"):
                 ufunc(*map(real_of, inputs), out=real_of(out))  # which checks the cast
@@ -114,7 +121,13 @@ def _ufunc(_: Any, ufunc: Any, method: str, *inputs: Any, **named: Any) -> Any:
     return with_real_arrays(getattr(ufunc, method), inputs, named)
 
 
-def _function(_: Any, function: Any, types: Any, given: Any, named: Any) -> Any:
+def _function(
+    _: Any,
+    function: Callable[..., object],
+    types: Any,
+    given: tuple[object, ...],
+    named: dict[str, object],
+) -> object:
     return call(function, *given, **named)
 
 
@@ -123,8 +136,8 @@ for _kind in (Traced, TracedArray, Dead):
     _kind.__array_ufunc__, _kind.__array_function__ = _ufunc, _function
 
 
-def _models(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    def register(model: Callable[..., Any]) -> Callable[..., Any]:
+def _models(*functions: Callable[..., object]) -> Callable[[Model], Model]:
+    def register(model: Model) -> Model:
         for function in functions:
             _FUNCTIONS[function] = model
             if hasattr(np.ndarray, function.__name__):
@@ -134,7 +147,7 @@ def _models(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any
     return register
 
 
-def _traced(value: Any, dtype: Any = None) -> TracedArray:
+def _traced(value: Any, dtype: DTypeLike | None = None) -> TracedArray:
     """``np.asarray(value, dtype)``, whether or not it holds a proxy."""
     if dtype is None:
         dtype = value.dtype if type(value) is TracedArray else np.asarray(real_of(value)).dtype
@@ -145,7 +158,9 @@ def _traced(value: Any, dtype: Any = None) -> TracedArray:
 
 
 @_models(np.array, np.copy)
-def _array(object: Any, dtype: Any = None, *, copy: Any = True) -> Any:
+def _array(
+    object: Any, dtype: DTypeLike | None = None, *, copy: bool | None = True
+) -> TracedArray | Array:
     found = _traced(object, dtype)
     if type(object) is TracedArray and found._items is object._items:
         return found.copy() if copy else object
@@ -153,12 +168,12 @@ def _array(object: Any, dtype: Any = None, *, copy: Any = True) -> Any:
 
 
 @_models(np.asarray, np.asanyarray)
-def _as_array(a: Any, dtype: Any = None) -> Any:
+def _as_array(a: Any, dtype: DTypeLike | None = None) -> TracedArray | Array:
     return _array(a, dtype, copy=False)
 
 
 @_models(np.full)
-def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
+def _full(shape: Any, fill_value: Any, dtype: DTypeLike | None = None) -> TracedArray | Array:
     real = np.full(plain(shape), real_of(fill_value), dtype)
     if not _is_traceable(real):
         raise _NotModelled
@@ -167,7 +182,7 @@ def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
     )
 
 
-def _of_layout(function: Any) -> None:
+def _of_layout(function: Callable[..., Any]) -> None:
     _FUNCTIONS[function] = lambda a, *given, **named: call(
         function, real_of(a), *plain(given), **named
     )
@@ -178,10 +193,10 @@ for _each in (np.zeros_like, np.ones_like, np.empty_like, np.shape, np.ndim, np.
     _of_layout(_each)
 
 
-def _moving(function: Any, data: tuple[int, ...], several: bool = False) -> None:
+def _moving(function: Callable[..., Any], data: tuple[int, ...], several: bool = False) -> None:
     """Model a function that only moves the elements of the arguments at the positions ``data``."""
 
-    def model(*given: Any, **named: Any) -> Any:
+    def model(*given: Any, **named: Any) -> TracedArray | Array:
         if len(given) <= data[-1] or named.keys() & {"out", "dtype", "casting", "values"}:
             raise _NotModelled
         named = plain(named)
@@ -211,7 +226,7 @@ _moving(np.insert, (0, 2))
 
 
 @_models(np.where)
-def _where(condition: Any, x: Any, y: Any) -> Any:
+def _where(condition: Any, x: Any, y: Any) -> TracedArray | Array:
     real = np.where(*map(real_of, (condition, x, y)))
     if not _is_traceable(real):
         raise _NotModelled
@@ -223,7 +238,9 @@ def _where(condition: Any, x: Any, y: Any) -> Any:
 
 
 @_models(np.clip)
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+def _clip(
+    a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None
+) -> Numeric | Array:
     low, high = min if a_min is None else a_min, max if a_max is None else a_max
     kind = np.clip(real_of(a), real_of(low), real_of(high)).dtype
     a = a if low is None else elementwise(np.maximum, (a, low))
@@ -234,7 +251,7 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 
 
 @_models(np.round, np.around)
-def _round(a: Any, decimals: Any = 0) -> Any:
+def _round(a: Any, decimals: Numeric = 0) -> Numeric | Array:
     array = _traced(a)
     if array.dtype.kind == "f" and not plain(decimals):
         return elementwise(np.rint, (a,))
@@ -242,11 +259,13 @@ def _round(a: Any, decimals: Any = 0) -> Any:
     return array_of(objects(found, array.shape), array.dtype) if array.ndim else found[0]
 
 
-def _reduction(function: Any, *others: Any) -> Callable[[Any], Any]:
-    """Model a reduction by a function of the numbers along an axis and of the result's type."""
+def _reduction(
+    function: Callable[..., Any], *others: Callable[..., object]
+) -> Callable[[Reducer], Reducer]:
+    """Register a reduction's model, which gets the numbers along an axis and the result's type."""
 
-    def register(along: Callable[[list[Any], Any], Any]) -> Any:
-        def model(a: Any, axis: Any = None) -> Any:
+    def register(along: Reducer) -> Reducer:
+        def model(a: Any, axis: Any = None) -> Numeric | Array:
             array = _traced(a)
             real = function(real_of(array), axis=axis)
             if not array.size or not isinstance(axis, int | None):
@@ -264,15 +283,15 @@ def _reduction(function: Any, *others: Any) -> Callable[[Any], Any]:
     return register
 
 
-def _as_it_is(function: Any) -> Callable[..., Any]:
+def _of_numbers(function: Callable[..., Any]) -> Callable[..., float]:
     return lambda *numbers: function(np.array(numbers))
 
 
-_REAL = {function: _as_it_is(function) for function in (np.sum, np.prod, np.mean)}
+_REAL = {function: _of_numbers(function) for function in (np.sum, np.prod, np.mean)}
 
 
 @_reduction(np.sum)
-def _sum(numbers: list[Any], kind: Any) -> Any:
+def _sum(numbers: list[Numeric], kind: type) -> Numeric:
     continuous = any(is_continuous(x) for x in numbers)
     if issubclass(kind, np.floating) and len(numbers) >= _SEQUENTIAL_SUM and not continuous:
         return apply(_REAL[np.sum], *numbers)
@@ -280,7 +299,7 @@ def _sum(numbers: list[Any], kind: Any) -> Any:
 
 
 @_reduction(np.mean)
-def _mean(numbers: list[Any], kind: Any) -> Any:
+def _mean(numbers: list[Numeric], kind: type) -> Numeric:
     if kind is not np.float64:
         return apply(_REAL[np.mean], *numbers)
     return _sum([cast(number, kind) for number in numbers], kind) / len(numbers)
@@ -294,13 +313,13 @@ _reduction(np.all)(lambda xs, kind: reduce(lambda a, b: a & b, [cast(x, kind) fo
 _reduction(np.count_nonzero)(lambda xs, _: sum(cast(x != 0, int) for x in xs))
 
 
-def _position_of_best(is_better: Any, numbers: list[Any], kind: Any) -> Any:
+def _position_of_best(
+    is_better: Callable[[Numeric, Numeric], Any], numbers: list[Numeric], kind: type
+) -> Numeric:
     best, position = numbers[0], 0
     for each, number in enumerate(numbers[1:], start=1):
         better = is_better(number, best)
-        if type(arrays.value_of(number)) is not np.bool_ and not any(
-            map(is_continuous, (number, best))
-        ):
+        if type(value_of(number)) is not np.bool_ and not any(map(is_continuous, (number, best))):
             better = better | ((number != number) & (best == best))  # the first NaN wins
         best, position = choose(better, number, best), choose(better, each, position)
     return position
@@ -311,7 +330,7 @@ _reduction(np.argmin)(partial(_position_of_best, lambda a, b: a < b))
 
 
 @_models(np.cumsum)
-def _cumulative_sum(a: Any) -> Any:
+def _cumulative_sum(a: Any) -> TracedArray | Array:
     array = _traced(a)
     kind = np.cumsum(real_of(array)).dtype.type
     sums = accumulate([cast(x, kind) for x in elements(array)], partial(apply, np.add))
@@ -319,41 +338,41 @@ def _cumulative_sum(a: Any) -> Any:
 
 
 @_models(np.dot)
-def _dot(a: Any, b: Any) -> Any:
+def _dot(a: Any, b: Any) -> Numeric | Array:
     one, other = _traced(a), _traced(b)
     real = np.dot(real_of(one), real_of(other))
     if one.ndim == other.ndim == 1 and real.dtype.kind == "f":  # in the order of the real library
-        return apply(_halves_dotted, *elements(one), *elements(other))
+        return apply(_dot_of_halves, *elements(one), *elements(other))
     if real.dtype != np.int64 or other.ndim != 1 or not one.ndim:
         raise _NotModelled
     return call(np.sum, np.multiply(one, other), axis=-1)
 
 
-def _halves_dotted(*numbers: Any) -> Any:
+def _dot_of_halves(*numbers: float) -> float:
     return np.dot(numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :])
 
 
 @_models(np.array_equal)
-def _array_equal(a1: Any, a2: Any) -> Any:
+def _array_equal(a1: Any, a2: Any) -> Numeric:
     if shape_of(a1) != shape_of(a2):
         return False
     return cast(call(np.all, _traced(a1) == _traced(a2)), bool)
 
 
 @_models(np.linalg.norm)
-def _norm(x: Any, ord: Any = None) -> Any:
+def _norm(x: Any, ord: Any = None) -> Numeric:
     if len(shape_of(x)) != 1 or holds_proxy(ord):
         raise _NotModelled
     return apply(_norm_of_order(ord), *elements(_traced(x)))
 
 
 @lru_cache
-def _norm_of_order(order: Any) -> Callable[..., Any]:
-    return _as_it_is(partial(np.linalg.norm, ord=order))
+def _norm_of_order(order: Hashable) -> Callable[..., float]:
+    return _of_numbers(partial(np.linalg.norm, ord=order))
 
 
 @_models(np.searchsorted)
-def _search_sorted(a: Any, v: Any, side: str = "left") -> Any:
+def _search_sorted(a: Any, v: Any, side: str = "left") -> Numeric | Array:
     if type(v) is TracedArray:
         return array_of(
             objects([call(np.searchsorted, a, x, side) for x in elements(v)], v.shape), np.intp
@@ -366,7 +385,7 @@ def _search_sorted(a: Any, v: Any, side: str = "left") -> Any:
 
 
 @_models(np.diff)
-def _difference(a: Any) -> Any:
+def _difference(a: Any) -> Numeric:
     array = _traced(a)
     if array.dtype == bool:
         raise _NotModelled
@@ -374,16 +393,16 @@ def _difference(a: Any) -> Any:
 
 
 @_models(np.argsort)
-def _order(a: Any) -> Any:
-    """Only for continuous draws, as the order of ties is NumPy's own."""
-    numbers = elements(a)
+def _order(a: Any) -> Indices:
+    """Modelled only for continuous draws, which never tie. NumPy orders ties in its own way."""
+    numbers: list[Any] = elements(a)
     if len(shape_of(a)) != 1 or sum(not is_continuous(x) for x in numbers) > 1:
         raise _NotModelled
     return np.array(sorted(range(len(numbers)), key=numbers.__getitem__))
 
 
 @_models(np.sort)
-def _sorted(a: Any) -> Any:
+def _sorted(a: Any) -> TracedArray | Array:
     array = _traced(a)
     numbers = elements(array)
     if array.ndim != 1 or array.dtype.kind == "f" or array.size > _SEQUENTIAL_SUM * 2:

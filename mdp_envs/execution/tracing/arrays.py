@@ -6,25 +6,24 @@ shares them between views. Whatever is not modelled gets a real array, and pins 
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, SupportsIndex, final
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mdp_envs.execution.graph import operations as ops
 from mdp_envs.execution.graph.nodes import NUMBERS
-from mdp_envs.execution.run import active, current
+from mdp_envs.execution.run import active
 from mdp_envs.execution.tracing.dead import Dead, dead_in
 from mdp_envs.execution.tracing.numbers import (
     ARITHMETIC,
     COMPARISONS,
     UFUNCS,
     WEAK_SCALARS,
-    Proxy,
     Traced,
     apply,
     cast,
-    choose,
     holds_proxy,
     in_one_family,
     is_continuous,
@@ -33,12 +32,16 @@ from mdp_envs.execution.tracing.numbers import (
     value_of,
     within,
 )
+from mdp_envs.execution.tracing.proxy import Numeric, Proxy
+from mdp_envs.execution.tracing.recorder import Recorder, current_trace
+from mdp_envs.execution.tracing.selections import choose, flat_position, select
+from mdp_envs.internal.types import Array
 
 LARGEST_ARRAY = 512  # elements; a larger array is not traced
 MOST_SELECTS = 128  # an index into more elements than this, some of them proxies, is pinned
 # The methods that are NumPy's function of the same name. Filled by `array_functions`.
-METHODS: dict[str, Callable[..., Any]] = {}
-_REWRITTEN: dict[Any, Callable[..., Any]] = {
+METHODS: dict[str, Callable[..., object]] = {}
+_REWRITTEN: dict[np.ufunc, Callable[..., Numeric]] = {
     np.logical_and: lambda a, b: cast(a, np.bool_) & cast(b, np.bool_),
     np.logical_or: lambda a, b: cast(a, np.bool_) | cast(b, np.bool_),
     np.logical_xor: lambda a, b: cast(a, np.bool_) ^ cast(b, np.bool_),
@@ -46,22 +49,23 @@ _REWRITTEN: dict[Any, Callable[..., Any]] = {
 }
 
 
+@final
 class TracedArray(Proxy):
     """``items`` holds Python's numbers, and proxies whose type is that of ``dtype``."""
 
     __slots__ = ("_items", "dtype")
     __hash__ = None  # type: ignore[assignment]
 
-    def __init__(self, items: Any, dtype: Any) -> None:
+    def __init__(self, items: Array, dtype: np.dtype) -> None:
         self._items, self.dtype = items, dtype
 
-    def _plain(self) -> Any:
+    def _plain(self) -> Array:
         """A real array. It is a copy, so writing to it is made an error."""
         array = self._copy()
         array.flags.writeable = False
         return array
 
-    def _copy(self) -> Any:
+    def _copy(self) -> Array:
         return _typed(map(plain, self._items.flat), self._items.shape, self.dtype)
 
     def _apply(self, function: Callable[..., Any], operands: tuple[Any, ...]) -> Any:
@@ -71,18 +75,18 @@ class TracedArray(Proxy):
             return self.astype(function)
         if self.size == 1 and len(operands) == 1 and function in (int, float, bool):
             return cast(self._element(self._items.item()), function)
-        return super()._apply(function, operands)
+        return function(*map(plain, operands))
 
-    def _element(self, item: Any) -> Any:
+    def _element(self, item: Numeric) -> Numeric:
         return item if issubclass(type(item), Proxy) else self.dtype.type(item)
 
-    def _wrapped(self, found: Any) -> Any:
+    def _wrapped(self, found: Any) -> Numeric:
         if type(found) is np.ndarray:
             return TracedArray(found, self.dtype)
         return self._element(found)
 
     @property  # type: ignore[misc]
-    def __class__(self) -> Any:
+    def __class__(self) -> type:
         return np.ndarray
 
     shape = property(lambda self: self._items.shape)
@@ -93,7 +97,7 @@ class TracedArray(Proxy):
     def __len__(self) -> int:
         return len(self._items)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Numeric]:
         return map(self._wrapped, self._items)
 
     def __bool__(self) -> bool:
@@ -108,10 +112,10 @@ class TracedArray(Proxy):
     def __index__(self) -> int:
         return operator.index(self._plain())
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         continuous = (is_continuous(x) for x in self._items.flat)
         if dtype in (None, object) and any(continuous):  # NumPy can then still compare them
-            current().take_over()  # type: ignore[attr-defined]
+            current_trace().take_over()
             return self._items.copy()
         array = self._copy() if copy else self._plain()
         return array if dtype is None else array.astype(dtype, copy=False)
@@ -119,7 +123,7 @@ class TracedArray(Proxy):
     def __contains__(self, value: Any) -> bool:
         return bool((self == value).any())
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         return self._copy().__reduce_ex__(protocol)
 
     def __copy__(self, *_: Any, **__: Any) -> "TracedArray":
@@ -127,12 +131,12 @@ class TracedArray(Proxy):
 
     __deepcopy__ = __copy__
 
-    def _text(self, show: Callable[[Any], str]) -> str:
-        run: Any = active.run
+    def _text(self, show: Callable[[object], str]) -> str:
+        run: Recorder | None = active.run  # type: ignore[assignment]
         shown = show(real_of(self))
         return str(run.texts.of(self, show, shown)) if run and run.traces else shown
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: Any) -> Numeric:
         if holds_proxy(key) and (position := flat_position(key, self.shape)) is not None:
             items = list(map(self._element, self._items.flat))
             if len(items) <= MOST_SELECTS:
@@ -142,7 +146,7 @@ class TracedArray(Proxy):
     def __setitem__(self, key: Any, value: Any) -> None:
         items, new = self._items, items_of(value, self.dtype)
         if holds_proxy(key) and not new.ndim and items.size <= MOST_SELECTS:
-            chosen = None
+            chosen: Iterable[object] | None = None
             if type(key) is TracedArray and key.dtype == bool and key.shape == items.shape:
                 chosen = key._items.flat
             elif (position := flat_position(key, items.shape)) is not None:
@@ -158,7 +162,7 @@ class TracedArray(Proxy):
         else:
             items[key] = new.reshape(()).item()
 
-    def astype(self, dtype: Any, *given: Any, **named: Any) -> Any:
+    def astype(self, dtype: DTypeLike, *given: Any, **named: Any) -> "TracedArray | Array":
         """As ``ndarray.astype``."""
         if named.get("copy") is False and self.dtype == dtype:
             return self
@@ -171,7 +175,7 @@ class TracedArray(Proxy):
         kind = type(self.dtype.type(0).item())
         return objects([cast(item, kind) for item in self._items.flat], self.shape).tolist()
 
-    def item(self, *position: Any) -> Any:
+    def item(self, *position: Any) -> Numeric:
         """As ``ndarray.item``."""
         return cast(self._items.item(*plain(position)), type(self.dtype.type(0).item()))
 
@@ -194,7 +198,7 @@ class TracedArray(Proxy):
         )
 
 
-def _define(name: str, ufunc: Any) -> None:
+def _define(name: str, ufunc: np.ufunc) -> None:
     setattr(TracedArray, f"__{name}__", lambda self, *other: ufunc(self, *other))
     if name in (*ARITHMETIC, "matmul"):
         setattr(TracedArray, f"__r{name}__", lambda self, other: ufunc(other, self))
@@ -207,19 +211,19 @@ _define("abs", np.absolute)
 _define("matmul", np.matmul)
 
 
-def objects(items: Iterable[Any], shape: tuple[int, ...]) -> Any:
+def objects(items: Iterable[Any], shape: tuple[int, ...]) -> Array:
     """An array of objects. NumPy's numbers become Python's, and no proxy is converted."""
     held = (x.item() if issubclass(type(x), np.generic) else x for x in items)
     return np.fromiter(held, object, math.prod(shape)).reshape(shape)
 
 
-def _typed(numbers: Iterable[Any], shape: tuple[int, ...], dtype: Any) -> Any:
+def _typed(numbers: Iterable[float], shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return np.fromiter(numbers, dtype, math.prod(shape)).reshape(shape).copy()
 
 
-def array_of(items: Any, dtype: Any) -> Any:
+def array_of(items: Array, dtype: DTypeLike) -> TracedArray | Array:
     """The array of these `objects`, which is a real one unless it must hold proxies."""
-    run: Any = active.run
+    run: Recorder | None = active.run  # type: ignore[assignment]
     traced = run is not None and run.traces and run.lessons.new_arrays and not run.plain
     if traced or any(type(item) is Dead or is_symbolic(item) for item in items.flat):
         return TracedArray(items, np.dtype(dtype))
@@ -227,7 +231,7 @@ def array_of(items: Any, dtype: Any) -> Any:
 
 
 def real_of(value: Any) -> Any:
-    """``value`` with real numbers for its proxies, to learn a shape or a type. None is pinned."""
+    """``value`` with real numbers for its proxies, to learn a shape or a type. Pins no value."""
     kind = type(value)
     if kind is TracedArray:
         numbers = (1 if type(x) is Dead else value_of(x) for x in value._items.flat)
@@ -248,7 +252,7 @@ def _is_nested(value: Any) -> bool:
     return issubclass(kind, list | tuple) or kind.__name__ == "deque"
 
 
-def elements(value: Any) -> list[Any]:
+def elements(value: Any) -> list[Numeric]:
     """The numbers in a number, a sequence or an array, each with its real type."""
     if type(value) is TracedArray:
         return list(map(value._element, value._items.flat))
@@ -271,7 +275,7 @@ def shape_of(value: Any) -> tuple[int, ...]:
     return () if issubclass(type(value), Proxy) else np.shape(value)
 
 
-def items_of(value: Any, dtype: Any) -> Any:
+def items_of(value: Any, dtype: np.dtype) -> Array:
     """The `objects` of ``np.asarray(value, dtype)``."""
     if type(value) is TracedArray and value.dtype == dtype:
         return value._items
@@ -282,7 +286,7 @@ def items_of(value: Any, dtype: Any) -> Any:
     return np.asarray(value, dtype).astype(object)
 
 
-def _stored(number: Any, dtype: Any) -> Any:
+def _stored(number: Numeric, dtype: np.dtype) -> Numeric:
     """A number as an element. Unlike a cast, storing raises an error for some that do not fit."""
     if dtype.kind in "iu" and is_symbolic(number) and not is_continuous(number):
         limits, fits = np.iinfo(dtype), not number._node.is_float and dtype == np.int64
@@ -302,40 +306,13 @@ def plain_key(key: Any) -> Any:
     return tuple(map(plain_key, key)) if type(key) is tuple else plain(key)
 
 
-def flat_position(key: Any, shape: tuple[int, ...]) -> Any:
-    """Where a traced integer for each axis points to, or None for any other index."""
-    parts = key if type(key) is tuple else (key,)
-    whole = (isinstance(x, int | np.integer) and type(x) is not bool for x in map(value_of, parts))
-    if len(parts) != len(shape) or any(type(x) is Dead for x in parts) or not all(whole):
-        return None
-    if not any(map(is_symbolic, parts)):
-        return None
-    position = None
-    for part, size in zip(parts, shape, strict=True):
-        part = cast(in_one_family(part) if type(part) is Traced else part, int)
-        if not within(part, 0, size - 1):
-            if not within(part, -size, -1):
-                return None
-            part += size
-        position = part if position is None else position * size + part
-    return position if is_symbolic(position) else None
-
-
-def select(position: Any, items: list[Any]) -> Any:
-    """``items[position]``, for a position from 0 and items that are numbers."""
-    if len(items) == 1:
-        return items[0]
-    half = len(items) // 2
-    return choose(
-        position < half, select(position, items[:half]), select(position - half, items[half:])
-    )
-
-
-def with_real_arrays(function: Any, given: tuple[Any, ...], named: dict[str, Any]) -> Any:
+def with_real_arrays(
+    function: Callable[..., Any], given: tuple[Any, ...], named: Mapping[str, Any]
+) -> Any:
     """Call a function that is not modelled, and write back what it changes in an array."""
     copies = {id(x): (x, x._copy()) for x in (*given, *named.values()) if type(x) is TracedArray}
 
-    def real(value: Any) -> Any:
+    def real(value: Any) -> object:
         if type(value).__name__ == "deque":
             return type(value)(map(plain, value), value.maxlen)
         return copies[id(value)][1] if id(value) in copies else plain(value)
@@ -351,7 +328,7 @@ def with_real_arrays(function: Any, given: tuple[Any, ...], named: dict[str, Any
     return result
 
 
-def elementwise(ufunc: Any, operands: tuple[Any, ...]) -> Any:
+def elementwise(ufunc: np.ufunc, operands: tuple[Any, ...]) -> Any:
     """A ufunc with one result, on numbers, sequences and arrays."""
     if dead := next(dead_in([x for x in operands if type(x) is not TracedArray]), None):
         return dead._merged(*operands)
@@ -381,7 +358,7 @@ def elementwise(ufunc: Any, operands: tuple[Any, ...]) -> Any:
     return array_of(objects(found, real.shape), real.dtype) if real.ndim else found[0]
 
 
-def _with_one_split(ufunc: Any, operands: tuple[Any, ...]) -> tuple[Any, ...]:
+def _with_one_split(ufunc: np.ufunc, operands: tuple[Any, ...]) -> tuple[Any, ...]:
     """Comparing a continuous draw with a plain array takes one draw, not one for each element."""
     orders = (operands, operands[::-1]) if ops.OPERATIONS.get(ufunc) in ops.COMPARISONS else ()
     for position, (number, other) in enumerate(orders):

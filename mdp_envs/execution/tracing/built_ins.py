@@ -5,28 +5,26 @@ import math
 import operator
 import sys
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache, reduce
 from types import CodeType, GeneratorType
 from typing import Any
 
 from mdp_envs.execution.graph.nodes import NUMBERS
-from mdp_envs.execution.tracing.arrays import (
-    TracedArray,
-)
+from mdp_envs.execution.tracing.arrays import TracedArray
 from mdp_envs.execution.tracing.dead import Dead
 from mdp_envs.execution.tracing.numbers import (
-    Proxy,
     Traced,
     apply,
     cast,
-    choose,
     holds_proxy,
     is_continuous,
     is_symbolic,
     plain,
     settled,
 )
+from mdp_envs.execution.tracing.proxy import Numeric, Proxy
+from mdp_envs.execution.tracing.selections import choose
 from mdp_envs.internal.scanner import defined_in, instructions
 
 SEQUENCES = (list, tuple, deque)
@@ -38,8 +36,10 @@ def _is_number(value: Any) -> bool:
     return type(value) in NUMBERS or type(value) in (Traced, Dead)
 
 
-def _extreme(built_in: Any, is_better: Any) -> Callable[..., Any]:
-    def extreme(*given: Any, **named: Any) -> Any:
+def _extreme(
+    built_in: Callable[..., object], is_better: Callable[[Numeric, Numeric], object]
+) -> Callable[..., object]:
+    def extreme(*given: Any, **named: Any) -> object:
         if named or not given:
             return built_in(*given, **named)
         if len(given) == 1:
@@ -54,7 +54,7 @@ def _extreme(built_in: Any, is_better: Any) -> Callable[..., Any]:
     return extreme
 
 
-def _sum(items: Any, /, start: Any = 0) -> Any:
+def _sum(items: Any, /, start: Any = 0) -> object:
     if type(items) is Dead:
         return items._merged(start)
     numbers = (start, *items)
@@ -67,18 +67,22 @@ def _sum(items: Any, /, start: Any = 0) -> Any:
     return builtins.sum(numbers[1:], start)
 
 
-def _sum_of(start: Any, *numbers: Any) -> Any:
+def _sum_of(start: float, *numbers: float) -> float:
     return builtins.sum(numbers, start)
 
 
-def _quantifier(built_in: Any, combine: Any, decisive: bool) -> Callable[[Any], Any]:
-    """``any`` or ``all``, which reads on past a traced item if that can have no effect."""
+def _quantifier(
+    built_in: Callable[[Iterable[object]], bool],
+    combine: Callable[[Numeric, Numeric], Numeric],
+    decisive: bool,
+) -> Callable[[Iterable[object]], Numeric]:
+    """``any`` or ``all`` as one operation, where reading all the items has no side effect."""
 
-    def quantifier(items: Any) -> Any:
+    def quantifier(items: Iterable[object]) -> Numeric:
         is_pure = type(items) is GeneratorType and _is_pure(items.gi_code)
         if not (is_pure or type(items) in (*SEQUENCES, TracedArray)):
             return built_in(items)
-        found: Any = not decisive
+        found: Numeric = not decisive
         try:
             for item in items:
                 if is_symbolic(item):
@@ -117,8 +121,8 @@ def _is_pure(code: CodeType) -> bool:
 ORIGINALS: dict[CodeType, CodeType] = {}  # from instrumented code to the code that it was made of
 
 
-def _conversion(kind: type) -> Callable[..., Any]:
-    def convert(*given: Any, **named: Any) -> Any:
+def _conversion(kind: type) -> Callable[..., object]:
+    def convert(*given: Any, **named: Any) -> object:
         if len(given) == 1 and not named and issubclass(type(given[0]), Proxy):
             return cast(given[0], kind)
         return kind(*given, **named)
@@ -126,7 +130,7 @@ def _conversion(kind: type) -> Callable[..., Any]:
     return convert
 
 
-def _type(*given: Any, **named: Any) -> Any:
+def _type(*given: Any, **named: Any) -> object:
     if len(given) == 1 and issubclass(type(given[0]), Proxy):
         return given[0].__class__
     return type(*given, **named)
@@ -138,12 +142,12 @@ def _is_instance(value: Any, kinds: Any) -> bool:
     return isinstance(value, kinds)
 
 
-def _length(value: Any) -> Any:
+def _length(value: Any) -> object:
     return value._merged() if type(value) is Dead else len(value)
 
 
-def _of_numbers(function: Any) -> Callable[..., Any]:
-    def call(*given: Any, **named: Any) -> Any:
+def _of_numbers(function: Callable[..., object]) -> Callable[..., object]:
+    def call(*given: Any, **named: Any) -> object:
         if not named and holds_proxy(given, 1) and all(map(_is_number, given)):
             return apply(function, *given)
         return function(*plain(given), **plain(named))
@@ -151,7 +155,7 @@ def _of_numbers(function: Any) -> Callable[..., Any]:
     return call
 
 
-REPLACEMENTS: dict[Any, Callable[..., Any]] = {
+REPLACEMENTS: dict[object, Callable[..., Any]] = {
     min: _extreme(min, operator.lt),
     max: _extreme(max, operator.gt),
     sum: _sum,
@@ -165,7 +169,7 @@ REPLACEMENTS: dict[Any, Callable[..., Any]] = {
 }
 
 
-def is_same(one: Any, other: Any) -> Any:
+def is_same(one: Any, other: Any) -> Numeric:
     """``one is other``, where one of them is a proxy."""
     if one is other:
         return True

@@ -1,7 +1,7 @@
 """Look-ups, stores and tests of membership in real containers, by a key that holds a proxy."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import chain
@@ -10,29 +10,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdp_envs.execution.graph import operations as ops
-from mdp_envs.execution.graph.nodes import BOOLEANS, FLOATS, INTEGERS, NUMBERS, ONLY, family
+from mdp_envs.execution.graph.nodes import BOOLEANS, FLOATS, INTEGERS, NUMBERS, ONLY, Kinds, family
 from mdp_envs.execution.graph.operations import Operation
-from mdp_envs.execution.run import current
-from mdp_envs.execution.tracing.arrays import (
-    MOST_SELECTS,
-    array_of,
-    flat_position,
-    objects,
-    plain_key,
-    select,
-)
+from mdp_envs.execution.tracing.arrays import MOST_SELECTS, array_of, objects, plain_key
 from mdp_envs.execution.tracing.built_ins import REPLACEMENTS, SEQUENCES
 from mdp_envs.execution.tracing.numbers import (
     Traced,
     cast,
-    choose,
     holds_proxy,
     is_continuous,
     is_symbolic,
-    look_up,
     plain,
     value_of,
 )
+from mdp_envs.execution.tracing.proxy import Numeric
+from mdp_envs.execution.tracing.recorder import current_trace
+from mdp_envs.execution.tracing.selections import choose, flat_position, look_up, select
+from mdp_envs.internal.types import Array
 
 _LARGEST_TABLE = 2**16  # elements; each trace reads a table once to recognise it
 _LONGEST_ROW = 16
@@ -40,13 +34,13 @@ _TABLES = (set, frozenset, dict, range, *SEQUENCES)
 
 
 class Row(NamedTuple):
-    """``rows[index]``, which the code does nothing with but take an element."""
+    """A deferred ``rows[index]``, from which the code takes one element next."""
 
     rows: Any
     index: Traced  # type: ignore[assignment]
 
 
-def _equal(one: Any, other: Any) -> Any:
+def _equal(one: Any, other: Any) -> Numeric:
     """``one == other`` as a container tests it, with no branch for numbers and tuples of them."""
     if type(one) is type(other) and type(one) in (tuple, list) and len(one) == len(other):
         return REPLACEMENTS[all]([_equal(a, b) for a, b in zip(one, other, strict=True)])
@@ -59,14 +53,14 @@ def _is_simple(value: Any) -> bool:
     return all(type(x) in NUMBERS or (type(x) is Traced and not is_continuous(x)) for x in parts)
 
 
-def count(items: Any, value: Any) -> Any:
+def count(items: Sequence[object], value: Any) -> Numeric:
     """``items.count(value)``."""
     if len(items) <= MOST_SELECTS and _is_simple(value) and all(map(_is_simple, items)):
         return sum(cast(_equal(item, value), int) for item in items)
     return items.count(value)
 
 
-def contains(container: Any, item: Any) -> Any:
+def contains(container: Any, item: Any) -> Numeric:
     """``item in container``."""
     kind = type(container)
     if kind in SEQUENCES and len(container) <= MOST_SELECTS and holds_proxy((item, container)):
@@ -85,11 +79,11 @@ def _is_key(key: Any) -> bool:
     return any(map(is_symbolic, parts)) and _is_simple(key)
 
 
-def _of_key(key: Any, table: Any, function: Callable[[Any], Any], kinds: Any) -> Traced:
+def _of_key(key: Any, table: Hashable, function: Callable[[Any], float], kinds: Kinds) -> Traced:
     """A function of a traced key, which ``table`` identifies."""
     is_tuple = type(key) is tuple
     parts = key if is_tuple else (key,)
-    trace: Any = current()
+    trace = current_trace()
     scalar = (lambda *x: function(x)) if is_tuple else function
     operation = trace.graph.operation((table, is_tuple), lambda: Operation("of a key", scalar))
     node = trace.graph.apply(operation, kinds, *map(trace.node, parts))
@@ -118,8 +112,8 @@ def get_item(container: Any, key: Any) -> Any:
     return container[key]
 
 
-def row_of(rows: Any, index: Any) -> Any:
-    """``rows[index]``, which is put off if the rows make a table."""
+def row_of(rows: Any, index: Any) -> object:
+    """``rows[index]``, or a deferred `Row` if the rows make a rectangular table."""
     if type(rows) in (list, tuple) and type(index) is Traced and is_symbolic(index):
         is_table = set(map(type, rows)) <= {list, tuple, str} and len(set(map(len, rows))) == 1
         if is_table and 0 < len(rows) * len(rows[0]) <= _LARGEST_TABLE:
@@ -127,7 +121,7 @@ def row_of(rows: Any, index: Any) -> Any:
     return get_item(rows, index)
 
 
-def _from_rows(row: Row, column: Any) -> Any:
+def _from_rows(row: Row, column: Any) -> object:
     rows, index = row
     items, shape = list(chain.from_iterable(rows)), (len(rows), len(rows[0]))
     if len(items) > MOST_SELECTS and Traced in map(type, items):
@@ -135,7 +129,9 @@ def _from_rows(row: Row, column: Any) -> Any:
     return _from_sequence(items, (index, column), shape, lambda: rows[index][column])
 
 
-def _from_sequence(items: list[Any], key: Any, shape: Any, otherwise: Callable[[], Any]) -> Any:
+def _from_sequence(
+    items: list[Any], key: Any, shape: tuple[int, ...], otherwise: Callable[[], object]
+) -> object:
     if (position := flat_position(key, shape)) is None:
         return otherwise()
     if _has_columns(items):
@@ -144,7 +140,7 @@ def _from_sequence(items: list[Any], key: Any, shape: Any, otherwise: Callable[[
     return items[value_of(position)]
 
 
-def _pin_item(items: list[Any], position: Traced) -> None:
+def _pin_item(items: Sequence[object], position: Traced) -> None:
     """Have the path hold wherever the same item stands, such as on every wall of a map."""
     names = items if {str}.issuperset(map(type, items)) else list(map(id, items))
     numbers = {name: k for k, name in enumerate(dict.fromkeys(names))}
@@ -168,7 +164,7 @@ def _has_columns(items: list[Any]) -> bool:
     return int not in kinds or max(map(abs, items)) < ops.LARGEST
 
 
-def _from_items(items: list[Any], position: Traced) -> Any:
+def _from_items(items: list[Any], position: Traced) -> object:
     if type(items[0]) is tuple:
         return tuple(_from_items(list(column), position) for column in zip(*items, strict=True))
     kinds = tuple(map(type, items))
@@ -177,7 +173,7 @@ def _from_items(items: list[Any], position: Traced) -> Any:
     return look_up(position, items, frozenset(kinds), (np.array(items).tobytes(), kinds))
 
 
-def _from_array(array: Any, key: Any) -> Any:
+def _from_array(array: Array, key: Any) -> Numeric | Array:
     parts = key if type(key) is tuple else (key,)
     row = array.shape[len(parts) :]
     small = array.size <= _LARGEST_TABLE and math.prod(row) <= _LONGEST_ROW
@@ -197,7 +193,7 @@ def set_item(container: Any, key: Any, value: Any) -> None:
     kind = type(container)
     if kind is np.ndarray and container.dtype.type in NUMBERS:
         if container.size <= MOST_SELECTS or not holds_proxy(key):
-            current().need_new_arrays()  # type: ignore[attr-defined]
+            current_trace().need_new_arrays()
         key, value = plain_key(key), plain(value)
     elif kind is list and type(key) is Traced and len(container) <= MOST_SELECTS:
         alike = {_family(x) for x in (value, *container)}
@@ -208,14 +204,14 @@ def set_item(container: Any, key: Any, value: Any) -> None:
     container[key] = value
 
 
-def _family(value: Any) -> Any:
+def _family(value: Any) -> Kinds | None:
     if type(value) not in NUMBERS and (type(value) is not Traced or is_continuous(value)):
         return None
     return family(type(value_of(value)))
 
 
-def method_of(owner: Any, name: str) -> Callable[..., Any] | None:
-    """What takes the place of a method of a built-in container, if anything does."""
+def method_of(owner: Any, name: str) -> Callable[..., object] | None:
+    """The traced version of a method of a built-in container, or None if it has none."""
     if name == "count" and type(owner) in SEQUENCES:
         return partial(count, owner)
     if name == "get" and type(owner) is dict:

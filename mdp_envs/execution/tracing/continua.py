@@ -6,16 +6,25 @@ interval that it lies in, and what reaches the reward is replaced by its mean in
 
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
 from mdp_envs.execution.errors import APPROXIMATE, at
 from mdp_envs.execution.graph import operations as ops
 from mdp_envs.execution.graph.evaluation import value_of as evaluate
-from mdp_envs.execution.graph.nodes import BOOLEANS, FLOATS, INTEGERS, ONLY, WIDE, Node, ancestors
+from mdp_envs.execution.graph.nodes import (
+    BOOLEANS,
+    FLOATS,
+    INTEGERS,
+    ONLY,
+    WIDE,
+    Kinds,
+    Node,
+    ancestors,
+)
 from mdp_envs.execution.graph.operations import Operation
 from mdp_envs.execution.laws import NORMAL, Cells, Continuum, Pieces, weighted
 from mdp_envs.execution.paths import Note
@@ -29,12 +38,17 @@ from mdp_envs.execution.tracing.numbers import (
     signature,
     value_of,
 )
+from mdp_envs.execution.tracing.proxy import Numeric
+from mdp_envs.execution.tracing.recorder import Recorder
 
 _RANKED = "is compared with another, and is also cut at a number or added to the reward"
-_LEAST_SCALE = 2.0**-12  # of the shift: two such values are one float with a probability of 1e-12
+# Two draws are ranked only if their scale is this share of their shift or more. They then round to
+# the same float with a probability of 1e-12 at most.
+_LEAST_SCALE = 2.0**-12
 _MOST_STEPS = 1000  # of a function whose steps are found by bisection
 _LINEAR = {ops.ADD, ops.SUBTRACT, ops.NEGATE, ops.SAME, ops.MULTIPLY, ops.DIVIDE}
 _ROUNDINGS = {math.floor: 0, np.floor: 0, math.ceil: 1, np.ceil: 1, round: 0.5, np.rint: 0.5}
+_BY_OFFSET: dict[float, Callable[[float], int]] = {0: math.floor, 0.5: round, 1: math.ceil}
 _QUOTIENTS = {operator.truediv, np.true_divide}
 # For each, whether it is monotone only where its argument keeps one sign.
 _MONOTONE = dict.fromkeys((math.exp, np.exp, math.tanh, np.tanh, math.atan, np.arctan), False)
@@ -47,8 +61,10 @@ _FINITE = {math.isfinite, np.isfinite, math.isnan, np.isnan, math.isinf, np.isin
 
 @dataclass(eq=False)
 class _Draw:
-    """One draw, which lies in [low, high) and in the piece that ``last`` has drawn of that.
+    """One draw, which is known to lie in [low, high).
 
+    ``last`` is the latest split of that interval, if its outcome is not yet pinned: the law of the
+    pieces, the piece that was drawn, and the law's parameters.
     ``ranking`` lists the draws that it has been compared with, and itself, in ascending order.
     """
 
@@ -57,17 +73,17 @@ class _Draw:
     low: float
     high: float
     line: str | None
-    last: tuple[Any, Any, tuple[Any, ...]] | None = None
+    last: tuple[Pieces | Cells, Numeric, tuple[Numeric, ...]] | None = None
     ranking: "list[_Draw] | None" = None
 
 
-Form = tuple[dict[_Draw, float], Any]  # the scale of each draw, and the shift
+Form: TypeAlias = tuple[dict[_Draw, float], Numeric]  # the scale of each draw, and the shift
 
 
 class Continua:
     """The draws of one trace that have too many values to list."""
 
-    def __init__(self, trace: Any) -> None:
+    def __init__(self, trace: Recorder) -> None:
         self._trace = trace
         self._draws: dict[Node, _Draw] = {}
 
@@ -80,7 +96,7 @@ class Continua:
         self._draws[node] = _Draw(node, law, law.low, law.high, line)
         return Traced(kind(law.inside(law.low, law.high, 0.5)), node, trace)
 
-    def apply(self, function: Callable[..., Any], operands: tuple[Any, ...]) -> Any:
+    def apply(self, function: Callable[..., Any], operands: tuple[Any, ...]) -> Numeric:
         """``function(*operands)``, where one of them depends on such a draw."""
         operands = tuple(settled(x) if type(x) is Traced else x for x in operands)
         nodes = list(map(self._trace.node, operands))
@@ -95,8 +111,8 @@ class Continua:
         if operation is ops.ABSOLUTE:
             return -first if first < 0 else first
         if function in (np.minimum, np.maximum):
-            below = bool(operands[1] < first) == (function is np.minimum)
-            return cast(operands[below], type(function(*map(value_of, operands))))
+            second = bool(operands[1] < first) == (function is np.minimum)
+            return cast(operands[1] if second else first, type(function(*map(value_of, operands))))
         if function in (np.round, round) and len(operands) == 2:
             scale = 10.0 ** plain(operands[1])
             return self._retyped(cast(round(first * scale), float) / scale, nodes[0].kinds)
@@ -108,7 +124,7 @@ class Continua:
         if operation in (ops.FLOOR_DIVIDE, ops.MODULO) and not varying[1]:
             whole = self._retyped(self._round(first / operands[1], 0), kinds)
             return whole if operation is ops.FLOOR_DIVIDE else first - whole * operands[1]
-        if operation is ops.MULTIPLY and not all(varying) and not operands[varying[0]]:
+        if operation is ops.MULTIPLY and not all(varying) and not operands[1 if varying[0] else 0]:
             return function(*map(value_of, operands)) + 0
         curved = (
             varying[-1] if operation is ops.DIVIDE else operation is ops.MULTIPLY and all(varying)
@@ -120,7 +136,7 @@ class Continua:
         node = self._trace.graph.apply(operation, kinds, *nodes)
         return Traced(function(*map(value_of, operands)), node, self._trace)
 
-    def cast(self, number: Any, kind: type) -> Any:
+    def cast(self, number: Traced, kind: type) -> Numeric:
         """``kind(number)``."""
         node = self._trace.node(number)
         if kind in BOOLEANS:
@@ -137,7 +153,7 @@ class Continua:
         negative = is_symbolic(shift) or min(scale * draw.low, scale * draw.high) + shift < 0
         return cast(self._round(number, 1 if negative and number < 0 else 0), kind)
 
-    def among(self, number: Traced, others: Sequence[float]) -> Any:
+    def among(self, number: Traced, others: Sequence[float]) -> Numeric:
         """A plain value that compares with each of ``others`` as ``number`` does."""
         if not self._is_affine([node := self._trace.node(number)]):
             return number
@@ -148,7 +164,7 @@ class Continua:
         self._narrow_down(draw)
         return np.float64(shift + scale * draw.law.inside(draw.low, draw.high, 0.5))
 
-    def mean(self, node: Node) -> Any:
+    def mean(self, node: Node) -> Numeric:
         """The mean of a value, given all that the path says about its draws."""
         scales, mean = self._form(node)
         for draw, scale in scales.items():
@@ -163,11 +179,20 @@ class Continua:
             mean = mean + scale * own
         return mean
 
-    def describe(self, level: int) -> Any:
+    def variance(self, node: Node) -> float:
+        """The variance of a value about its `mean`, which must have been taken just before.
+
+        Given their intervals the draws are independent, so their variances add up. The result may
+        be infinite, and is NaN if that of a draw is not known.
+        """
+        scales = ((draw, float(scale)) for draw, scale in self._form(node)[0].items() if scale)
+        return sum((x * x * draw.law.variance(draw.low, draw.high) for draw, x in scales), 0.0)
+
+    def describe(self, level: int) -> Hashable:
         """What is known of the draws up to ``level``, as far as a later split depends on it."""
         draws = (draw for draw in self._draws.values() if draw.node.level <= level)
         return tuple(
-            (d.low, d.high, id(d.last) * bool(d.last), len(d.ranking or ())) for d in draws
+            (d.low, d.high, id(d.last) if d.last else 0, len(d.ranking or ())) for d in draws
         )
 
     def used(self, node: Node) -> NoReturn:
@@ -178,12 +203,10 @@ class Continua:
         if self._first_draw(node).law is NORMAL:
             cause += " If it is only noise on a reward, convert it with float()."
         self._trace.refuse(cause)
-        raise AssertionError
 
-    def refuse(self, node: Any, what: str) -> NoReturn:
+    def refuse(self, node: Node, what: str) -> NoReturn:
         """End the execution, because the value of ``node`` does ``what``."""
         self._trace.refuse(self._cause(node, what))
-        raise AssertionError
 
     def _first_draw(self, node: Node) -> _Draw:
         found = (x for x in ancestors([node], lambda x: not x.continuous) if x in self._draws)
@@ -200,13 +223,15 @@ class Continua:
         )
         return f"The {subject}{at(draw.line)} {what}{at(line)}. {APPROXIMATE}"
 
-    def _not_linear(self, nodes: list[Node]) -> Any:
+    def _not_linear(self, nodes: list[Node]) -> Numeric:
         """A result that a dead variable may hold, and that can be used for nothing else."""
         node = next(node for node in nodes if node.continuous)
         cause = self._cause(node, "goes through arithmetic that is not linear")
         return self._trace.unknown(cause)
 
-    def _curved(self, function: Any, operands: tuple[Any, ...], nodes: list[Node]) -> Any:
+    def _curved(
+        self, function: Callable[..., Any], operands: tuple[Numeric, ...], nodes: list[Node]
+    ) -> Numeric:
         """A function that is monotone where a draw lies can still be compared and rounded."""
         varying = [node for node in nodes if node.continuous]
         if function not in _MONOTONE or len(varying) > 1 or not (draw := self._sole_draw(varying)):
@@ -244,12 +269,12 @@ class Continua:
             nodes = list(nodes[0].arguments)
         return None
 
-    def _ends(self, draw: _Draw) -> tuple[Any, Any]:
+    def _ends(self, draw: _Draw) -> tuple[float, float]:
         """The least and the greatest value of a draw, but for negligible tails."""
         low, high = max(draw.low, draw.law.least), min(draw.high, draw.law.most)
         return (int(low), int(high) - 1) if draw.law.integer else (low, math.nextafter(high, low))
 
-    def _at(self, draw: _Draw, nodes: list[Node], value: Any) -> list[Any]:
+    def _at(self, draw: _Draw, nodes: list[Node], value: float) -> list[float]:
         """The values of ``nodes`` in real arithmetic, if the draw has this one."""
         found = ancestors(nodes, lambda node: not node.continuous)
         known = {x: plain(self._trace.proxy(x)) for x in found if not x.continuous}
@@ -264,7 +289,9 @@ class Continua:
         curved = any(x.operation and x.operation.name == "curved" for x in found)
         return not curved and not any(x in self._draws and not x.is_float for x in found)
 
-    def _narrow(self, function: Any, operands: tuple[Any, ...], nodes: list[Node]) -> Any:
+    def _narrow(
+        self, function: Callable[..., Any], operands: tuple[Numeric, ...], nodes: list[Node]
+    ) -> Numeric:
         """Arithmetic with a narrow type is linear where its result has 64 bits."""
         values = list(map(value_of, operands))
         if len(values) == 2 and type(operator.add(*values)) in WIDE:
@@ -284,10 +311,11 @@ class Continua:
                 return apply(function, operands[0], np.float64((float(cut) + float(beside)) / 2))
         return self._not_linear(nodes)
 
-    def _retyped(self, number: Any, kinds: frozenset[type]) -> Any:
+    def _retyped(self, number: Numeric, kinds: Kinds) -> Numeric:
         return cast(number, next(iter(kinds)))
 
     def _form(self, node: Node) -> Form:
+        """A node as a linear function of its draws. A traced factor of a draw is pinned."""
         if not node.continuous:
             return {}, self._trace.proxy(node)
         if node in self._draws:
@@ -310,7 +338,7 @@ class Continua:
             factor = plain(other)
         return {draw: scale * factor for draw, scale in scales.items()}, shift * factor
 
-    def _only_term(self, node: Node) -> tuple[tuple[_Draw, float], Any]:
+    def _only_term(self, node: Node) -> tuple[tuple[_Draw, float], Numeric]:
         scales, shift = self._form(node)
         if len(scales) != 1:
             self.refuse(node, "is combined with another before it is compared or rounded")
@@ -321,10 +349,10 @@ class Continua:
         """Pin the last piece that was drawn, as the draw is used again."""
         if draw.last is not None:
             (law, piece, parameters), draw.last = draw.last, None
-            given = plain(piece), draw.low, draw.high, *map(plain, parameters)
-            draw.low, draw.high = map(int if draw.law.integer else float, law.interval(*given))
+            interval = law.interval(plain(piece), draw.low, draw.high, *map(plain, parameters))
+            draw.low, draw.high = map(int if draw.law.integer else float, interval)
 
-    def _split(self, draw: _Draw, law: Any, *parameters: Any) -> Any:
+    def _split(self, draw: _Draw, law: Pieces | Cells, *parameters: Numeric) -> Numeric:
         parameters = tuple(cast(each, float) for each in parameters)
         piece = self._trace.draw(law, draw.low, draw.high, *parameters, part_of=draw.node)
         if draw.ranking and is_symbolic(piece):
@@ -332,19 +360,21 @@ class Continua:
         draw.last = law, piece, parameters
         return piece
 
-    def _cut(self, draw: _Draw, cuts: Sequence[Any]) -> Any:
+    def _cut(self, draw: _Draw, cuts: Sequence[Any]) -> Numeric:
         """The number of ascending cuts that are at most a draw."""
         if len(cuts) == 1 and is_symbolic(cuts[0]):
             return self._split(draw, Pieces(draw.law), cuts[0])
         law = Pieces(draw.law, tuple(cuts if type(cuts[-1]) is not Traced else map(plain, cuts)))
         if cuts[0] >= draw.high or cuts[-1] <= draw.low:
-            return len(cuts) * bool(cuts[-1] <= draw.low)
+            return len(cuts) if cuts[-1] <= draw.low else 0
         return self._split(draw, law)
 
-    def _compare(self, function: Any, operands: tuple[Any, ...], nodes: list[Node]) -> Any:
+    def _compare(
+        self, function: Callable[..., Any], operands: tuple[Numeric, ...], nodes: list[Node]
+    ) -> Numeric:
         if not self._is_affine(nodes):
             if ops.OPERATIONS[function] in (ops.EQUAL, ops.UNEQUAL):
-                return function(self._stepped(nodes, lambda a, b: (a >= b) + (a > b)), 1)
+                return function(self._stepped(nodes, _order), 1)
             return self._stepped(nodes, function) == 1
         forms = list(map(self._form, nodes))
         if all(len(scales) == 1 for scales, _ in forms):
@@ -365,18 +395,18 @@ class Continua:
         if operation in (ops.EQUAL, ops.UNEQUAL):
             return operation is ops.UNEQUAL
         upper = self._cut(draw, [cast(-shift / scale, float)])
-        return upper == int((operation in (ops.GREATER, ops.AT_LEAST)) == (scale > 0))
+        holds_above = (operation in (ops.GREATER, ops.AT_LEAST)) == (scale > 0)
+        return upper == (1 if holds_above else 0)
 
-    def _round(self, number: Traced, offset: float) -> Any:
-        """The floor of ``number`` for the offset 0, the nearest integer, or the ceiling for 1."""
+    def _round(self, number: Traced, offset: float) -> Numeric:
+        """Round down if ``offset`` is 0, to the nearest integer if 0.5, and up if 1."""
         node = self._trace.node(number)
         if not self._is_affine([node]):
-            rounding: Any = {0: math.floor, 0.5: round, 1: math.ceil}[offset]
-            return self._stepped([node], rounding)
+            return self._stepped([node], _BY_OFFSET[offset])
         (draw, scale), shift = self._only_term(node)
         return self._split(draw, Cells(draw.law), scale, shift + offset)
 
-    def _stepped(self, nodes: list[Node], outcome: Callable[..., Any]) -> Any:
+    def _stepped(self, nodes: list[Node], outcome: Callable[..., float]) -> Numeric:
         """Draw a monotone function of one draw, whose steps are found by bisection."""
         draw = self._sole_draw(nodes)
         if draw is None:
@@ -398,7 +428,7 @@ class Continua:
         return first + sign * self._cut(draw, cuts) if cuts else first
 
     def _is_below(self, one: _Draw, two: _Draw) -> bool:
-        """Draw the order of two like draws. All ways to interleave their rankings are even."""
+        """Draw the order of two draws of one law. All merges of their rankings are equiprobable."""
         if one.ranking is None or one.ranking is not two.ranking:
             piles, merged = [[*(each.ranking or [each])] for each in (one, two)], []
             while all(piles):
@@ -410,6 +440,11 @@ class Continua:
             self._trace.events.append(Note(None, tuple(each.node for each in merged)))
         assert one.ranking is not None
         return one.ranking.index(one) < one.ranking.index(two)
+
+
+def _order(a: float, b: float) -> int:
+    """0, 1 or 2, as ``a`` is below, at or above ``b``."""
+    return 2 if a > b else 1 if a == b else 0
 
 
 _REFLECTED = {

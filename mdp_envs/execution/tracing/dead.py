@@ -7,19 +7,23 @@ Nothing here may call ``isinstance`` on a value that can be dead.
 
 import operator
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from types import CodeType, FrameType
-from typing import Any, NoReturn
+from typing import Any, NoReturn, final
 
 import numpy as np
 
 from mdp_envs.execution.graph import operations as ops
-from mdp_envs.execution.graph.nodes import NONE, NUMBERS, Node
+from mdp_envs.execution.graph.nodes import NONE, NUMBERS, Graph, Node
+from mdp_envs.execution.graph.origins import Origin
 from mdp_envs.execution.run import active, current
-from mdp_envs.execution.tracing.numbers import ARITHMETIC, COMPARISONS, UNARY, Proxy, Traced
+from mdp_envs.execution.tracing.numbers import ARITHMETIC, COMPARISONS, UNARY, Traced
+from mdp_envs.execution.tracing.proxy import Proxy
+from mdp_envs.execution.tracing.recorder import Recorder, current_trace
 from mdp_envs.internal.libraries import is_users
 from mdp_envs.internal.scanner import handlers, instructions
+from mdp_envs.internal.types import Array
 
 _WRITING = {
     *("append", "appendleft", "extend", "extendleft", "insert", "add", "update", "clear"),
@@ -31,40 +35,14 @@ _READING = {
 }
 _REMOVING = {"pop", "popleft", "setdefault", "get"}
 _LAYOUT = {"shape", "ndim", "size", "dtype"}
-_CASTS: dict[Any, ops.Operation] = {
+_CASTS: dict[object, ops.Operation] = {
     int: ops.TRUNCATE,
     np.int64: ops.TRUNCATE,
     float: ops.SAME,
     np.float64: ops.SAME,
 }
 _CASTS |= {bool: ops.UNEQUAL, np.bool_: ops.UNEQUAL}
-_TOTAL = {ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.NEGATE, ops.SAME, *ops.COMPARISONS}
-
-
-class Origin:
-    """Where a dead value comes from: a variable, the clock or a continuous draw.
-
-    Attributes
-    ----------
-    indexed, written : bool
-        Whether an element of the value was ever read, and whether it was changed in place.
-    mixed : bool
-        Whether an element may be other than a number, so that ``is`` could tell it from a proxy.
-    shared : bool
-        Whether the state reaches the same object by another name.
-    measured : bool
-        Whether the code has read the shape of the array that it holds.
-    """
-
-    indexed = written = mixed = shared = measured = False
-
-    def __init__(self, label: str) -> None:
-        self.label = label
-
-    @property
-    def unsafe(self) -> bool:
-        """Whether a proxy could behave unlike the value without being noticed."""
-        return (self.indexed and self.mixed) or (self.shared and (self.indexed or self.written))
+_NEVER_RAISING = {ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.NEGATE, ops.SAME, *ops.COMPARISONS}
 
 
 class Needed(Exception):
@@ -73,16 +51,17 @@ class Needed(Exception):
     ``effect`` says what the value changes, and is None if the code merely converts it.
     """
 
-    def __init__(self, origins: frozenset[Any], effect: str | None, line: str | None) -> None:
+    def __init__(self, origins: frozenset[Origin], effect: str | None, line: str | None) -> None:
         self.origins, self.effect, self.line = origins, effect, line
 
 
+@final
 class Dead(Proxy):
     """Any value that depends on a dead variable. ``layout`` is an array of the same shape."""
 
     __slots__ = ("_layout", "_node")
 
-    def __init__(self, node: Node, layout: Any = None) -> None:
+    def __init__(self, node: Node, layout: Array | None = None) -> None:
         self._node, self._layout = node, layout
 
     def _plain(self, *_: Any, **__: Any) -> NoReturn:
@@ -93,48 +72,50 @@ class Dead(Proxy):
     __hash__ = __array__ = __reduce_ex__ = _plain  # type: ignore[assignment]
 
     @property  # type: ignore[misc]
-    def __class__(self) -> Any:
+    def __class__(self) -> type:
         self._plain()
 
     def __bool__(self) -> bool:
-        return bool(_trace().guess(self._node))
+        return bool(current_trace().guess(self._node))
 
-    def _apply(self, function: Callable[..., Any], operands: tuple[Any, ...]) -> "Dead":
-        """Arithmetic is recorded, as it may be a clock's. Of the rest only the origins are."""
-        trace = _trace()
+    def _apply(self, function: Callable[..., object], operands: tuple[Any, ...]) -> "Dead":
+        """Record arithmetic, as the value may be a clock. Other results keep only their origins."""
+        trace = current_trace()
         operation = ops.OPERATIONS.get(function) or _CASTS.get(function)
         numbers = all(type(x) is Dead or type(x) in NUMBERS for x in operands)
         if not (
-            operation in _TOTAL or (operation in ops.DIVISIONS and type(operands[1]) in NUMBERS)
+            operation in _NEVER_RAISING
+            or (operation in ops.DIVISIONS and type(operands[1]) in NUMBERS)
         ):
             self._may_raise()
         if operation is None or not numbers or (function is round and len(operands) > 1):
             return self._merged(*operands)
         nodes = [x._node if type(x) is Dead else trace.graph.constant(x) for x in operands]
-        nodes += [trace.graph.constant(0)] * (function in (bool, np.bool_))
+        if function in (bool, np.bool_):  # which is recorded as `!= 0`
+            nodes.append(trace.graph.constant(0))
         return Dead(trace.graph.apply(operation, NONE, *nodes))
 
     def _merged(self, *others: Any, **_: Any) -> "Dead":
         """The result of any operation on this value and ``others``."""
         origins = self._node.dead.union(*(each._node.dead for each in dead_in(others)))
-        return unknown(_trace().graph, origins)
+        return unknown(current_trace().graph, origins)
 
     __copy__ = __deepcopy__ = __round__ = _merged
 
     def _may_raise(self) -> None:
-        """An error that depends on the value is part of the law, if the code could catch it."""
+        """Make the value live if the code could catch an error that depends on it."""
         frame: FrameType | None = sys._getframe(1)
         while frame is not None and frame is not current().frame:
             if is_users(frame) and any(frame.f_lasti in each for each in _guarded(frame.f_code)):
                 self._plain()
             frame = frame.f_back
 
-    def _reflected(self, function: Callable[..., Any], other: Any) -> "Dead":
+    def _reflected(self, function: Callable[..., object], other: Any) -> "Dead":
         if hasattr(type(other), "clear"):  # `other += self` would have changed `other` in place
             self._plain()
         return self._apply(function, (other, self))
 
-    def _in_place(self, function: Callable[..., Any], other: Any) -> "Dead":
+    def _in_place(self, function: Callable[..., object], other: Any) -> "Dead":
         self._note(written=True, stored=_consumed(other))
         result = self._apply(function, (self, other))
         return result if self._layout is None else Dead(result._node, self._layout)
@@ -158,7 +139,7 @@ class Dead(Proxy):
         if name.startswith("_"):
             raise AttributeError(name)
         if name in _LAYOUT and self._layout is not None:
-            return _trace().measure(self._node.dead, self._layout, name)
+            return current_trace().measure(self._node.dead, self._layout, name)
         if name in _READING:
             self._may_raise()
             return self._merged
@@ -170,8 +151,8 @@ class Dead(Proxy):
                 self._plain()
             if name in ("pop", "popleft"):
                 self._may_raise()
-            stored: Any = arguments[-1] if arguments and not keywords else keywords or 0
-            if any(map(callable, keywords.values())):  # a key, which would have been called
+            stored: object = arguments[-1] if arguments and not keywords else keywords or 0
+            if any(map(callable, keywords.values())):  # as in `sort(key=f)`, which calls `f`
                 self._plain()
             if name in ("extend", "extendleft", "update"):
                 stored = _consumed(stored)
@@ -181,7 +162,7 @@ class Dead(Proxy):
         return method
 
     def __format__(self, specification: str = "") -> str:
-        run: Any = active.run
+        run: Recorder | None = active.run  # type: ignore[assignment]
         labels = ", ".join(sorted(origin.label for origin in self._node.dead))
         shown = f"<a value of {labels}>"
         return str(run.texts.of(self, str, shown)) if run is not None and run.traces else shown
@@ -199,7 +180,7 @@ class Dead(Proxy):
                 self._plain()
 
 
-def _define(name: str, function: Callable[..., Any]) -> None:
+def _define(name: str, function: Callable[..., object]) -> None:
     setattr(Dead, f"__{name}__", lambda self, *other: self._apply(function, (self, *other)))
     if name in (*ARITHMETIC, "matmul"):
         setattr(Dead, f"__r{name}__", lambda self, other: self._reflected(function, other))
@@ -212,12 +193,12 @@ for _name, _function in UNARY.items():
     _define(_name, _function)
 
 
-def unknown(graph: Any, origins: frozenset[Any]) -> Dead:
+def unknown(graph: Graph, origins: frozenset[Origin]) -> Dead:
     """A value of which only the origins are known."""
     return Dead(graph.input(("unknown", origins), NONE, dead=origins, operation=ops.OPAQUE))
 
 
-def dead_in(values: Any, depth: int = 3) -> Iterator[Dead]:
+def dead_in(values: Iterable[Any], depth: int = 3) -> Iterator[Dead]:
     """The dead values among ``values``, and inside their lists, tuples and arrays."""
     for value in values:
         kind = type(value)
@@ -229,13 +210,9 @@ def dead_in(values: Any, depth: int = 3) -> Iterator[Dead]:
             yield from dead_in(value._items.flat, 0)
 
 
-def _consumed(items: Any) -> Any:
-    """The items of an iterator. Its code must run, whatever becomes of them."""
+def _consumed(items: Any) -> object:
+    """Exhaust an iterator into a list, as its code must run even if the items are dead."""
     return list(items) if type(items) is not Dead and issubclass(type(items), Iterator) else items
-
-
-def _trace() -> Any:
-    return current()
 
 
 @lru_cache(maxsize=1024)

@@ -6,12 +6,13 @@ operation pins the number, so that the path holds only where it has that value.
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import lru_cache
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any, SupportsIndex, TypeGuard, final
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mdp_envs.execution.graph import operations as ops
 from mdp_envs.execution.graph.nodes import (
@@ -26,51 +27,27 @@ from mdp_envs.execution.graph.nodes import (
     family,
 )
 from mdp_envs.execution.graph.operations import LARGEST, OPERATIONS, Operation
+from mdp_envs.execution.tracing.proxy import Numeric, Proxy
+from mdp_envs.execution.tracing.recorder import Recorder
+from mdp_envs.internal.types import Array
 
-_DEEPEST = 150  # operations in a chain; evaluating a node recurses along it
+DEEPEST = 150  # operations in a chain; evaluating a node recurses along it
 WEAK_SCALARS = np.lib.NumpyVersion(np.__version__) >= "2.0.0"
 _NUMPYS = NUMBERS - {bool, int, float}
 _SIGN_OF_ZERO = {ops.MULTIPLY, ops.NEGATE, *ops.DIVISIONS}  # 0 * -1 is 0, and 0.0 * -1 is -0.0
 _RESULTS = sorted(NUMBERS, key=repr)
-_PLAIN = NUMBERS | {str, slice, type(None)}  # what is no proxy, and is not searched for one
+_PLAIN = NUMBERS | {str, slice, type(None)}  # types that neither are nor hold a proxy
 
 
-class Proxy:
-    """What takes the place of a value while the user's code is traced."""
-
-    __slots__ = ()
-    __array_priority__ = 1000
-
-    def _plain(self) -> Any:
-        """The real value, which is pinned."""
-        raise NotImplementedError
-
-    def _apply(self, function: Callable[..., Any], operands: tuple[Any, ...]) -> Any:
-        """`apply`, where this operand is no `Traced` and so decides."""
-        return function(*map(plain, operands))
-
-    def __format__(self, specification: str = "") -> str:
-        return self._text(lambda value: format(value, specification))
-
-    def __str__(self) -> str:
-        return self._text(str)
-
-    def __repr__(self) -> str:
-        return self._text(repr)
-
-    def _text(self, show: Callable[[Any], str]) -> str:
-        """What ``show`` makes of the real value."""
-        raise NotImplementedError
-
-
+@final
 class Traced(Proxy):
     """A real number, the node that computes it, and the trace that it belongs to."""
 
     __slots__ = ("_age", "_node", "_trace", "_value")
 
-    def __init__(self, value: Any, node: Node | None, trace: Any) -> None:
+    def __init__(self, value: Any, node: Node | None, trace: Recorder) -> None:
         self._value, self._node, self._trace = value, node, trace
-        self._age = trace.age  # which tells in which loop it was made
+        self._age = trace.age  # tells whether it was made before or inside a loop
 
     def _plain(self) -> Any:
         if (node := node_of(self)) is not None:
@@ -106,13 +83,13 @@ class Traced(Proxy):
     def __hash__(self) -> int:
         return hash(self._number())
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+    def __array__(self, dtype: DTypeLike | None = None, copy: Any = None) -> Array:
         if is_continuous(self) and dtype in (None, object):  # NumPy can then still compare it
             self._trace.take_over()
             return np.fromiter([self], object).reshape(())
         return np.array(self._number() if dtype is not None else self._plain(), dtype)
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[object, ...]:
         return operator.getitem, ([self._plain()], 0)
 
     def __copy__(self, *_: Any) -> "Traced":
@@ -120,16 +97,16 @@ class Traced(Proxy):
 
     __deepcopy__ = __copy__
 
-    def __round__(self, digits: Any = None) -> Any:
+    def __round__(self, digits: Numeric | None = None) -> Numeric:
         return apply(round, self) if digits is None else apply(round, self, digits)
 
-    def __divmod__(self, other: Any) -> Any:
+    def __divmod__(self, other: Numeric) -> tuple[Numeric, Numeric]:
         return self // other, self % other
 
-    def __rdivmod__(self, other: Any) -> Any:
+    def __rdivmod__(self, other: Numeric) -> tuple[Numeric, Numeric]:
         return other // self, other % self
 
-    def _text(self, show: Callable[[Any], str]) -> str:
+    def _text(self, show: Callable[[object], str]) -> str:
         if node_of(self) is None:
             return show(self._value)
         return str(self._trace.texts.of(self, show, show(self._value)))
@@ -153,8 +130,16 @@ class Traced(Proxy):
         return getattr(self._plain(), name)
 
 
+if TYPE_CHECKING:
+
+    class Symbolic(Traced):  # type: ignore[misc]
+        """For annotations only: a `Traced` that `is_symbolic`, and therefore has a node."""
+
+        _node: Node
+
+
 def _define(name: str, function: Callable[..., Any], arity: int) -> None:
-    def binary(self: Traced, other: Any) -> Any:
+    def binary(self: Traced, other: Any) -> object:
         return (
             NotImplemented if other is None or type(other) is str else apply(function, self, other)
         )
@@ -169,8 +154,10 @@ def _define(name: str, function: Callable[..., Any], arity: int) -> None:
             setattr(Traced, f"__r{name}__", lambda self, other: apply(function, other, self))
 
 
-ARITHMETIC = "add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor"
-ARITHMETIC += ("lshift", "rshift")  # type: ignore[assignment]
+ARITHMETIC = (
+    *("add", "sub", "mul", "truediv", "floordiv", "mod", "pow"),
+    *("and", "or", "xor", "lshift", "rshift"),
+)
 COMPARISONS = "lt", "le", "gt", "ge", "eq", "ne"
 UNARY = {name: getattr(operator, name) for name in ("neg", "pos", "invert")} | {"abs": abs}
 UNARY |= {name: getattr(math, name) for name in ("floor", "ceil", "trunc")}
@@ -188,7 +175,7 @@ def node_of(number: Traced) -> Node | None:
     facts = number._trace.facts
     if len(node.kinds) == 1 and (node in facts or (node.inputs and facts.keys() >= node.inputs)):
         return None
-    return node if number._trace.is_open else number._trace.outlived(node)  # type: ignore[no-any-return]
+    return node if number._trace.is_open else number._trace.outlived(node)  # type: ignore[func-returns-value]
 
 
 def plain(value: Any, depth: int = 4) -> Any:
@@ -214,23 +201,23 @@ def holds_proxy(value: Any, depth: int = 4) -> bool:
     return any(holds_proxy(item, depth - 1) for item in items)
 
 
-def is_symbolic(value: Any) -> bool:
+def is_symbolic(value: object) -> "TypeGuard[Symbolic]":
     """Whether ``value`` is a number that may have other values on this path."""
     return type(value) is Traced and node_of(value) is not None
 
 
 def value_of(number: Any) -> Any:
-    """The real value, which is not pinned. Use it only for what all values have in common."""
+    """The real value, which is not pinned. Use it only for what holds on the whole path."""
     return number._value if type(number) is Traced else number
 
 
-def is_continuous(value: Any) -> bool:
+def is_continuous(value: object) -> TypeGuard[Traced]:
     """Whether ``value`` depends on a draw whose values cannot be listed."""
     return type(value) is Traced and value._node is not None and value._node.continuous
 
 
-def settled(number: Traced, by: Callable[[type], Any] = lambda kind: kind) -> Traced:
-    """The number, with the conditions recorded under which ``by`` of its type is as it is."""
+def settled(number: Traced, by: Callable[[type], Hashable] = lambda kind: kind) -> Traced:
+    """The number with its type fixed on this path, or only ``by(type)`` if that is given."""
     node = node_of(number)
     if node is None or len(set(map(by, node.kinds))) == 1:
         return number
@@ -268,7 +255,7 @@ def apply(function: Callable[..., Any], *operands: Any) -> Any:
     for node in arguments:
         if node.continuous:
             return trace.continua.apply(function, operands)
-        if node.depth > _DEEPEST:
+        if node.depth > DEEPEST:
             return function(*map(plain, operands))
     operation, kinds = signature(function, *[node.kinds for node in arguments])
     if operation is None or (operation in _SIGN_OF_ZERO and _may_differ_in_sign(arguments)):
@@ -325,15 +312,18 @@ def signature(function: Callable[..., Any], *kinds: Kinds) -> tuple[Operation | 
 
 
 def _apply_by_types(
-    trace: Any, function: Callable[..., Any], operands: tuple[Any, ...], arguments: list[Node]
-) -> Any:
-    """Record any function as itself, after the condition that its result has the type it has."""
+    trace: Recorder,
+    function: Callable[..., Any],
+    operands: tuple[Numeric, ...],
+    arguments: list[Node],
+) -> Numeric:
+    """Record a function that has no built-in operation, on a path where its result's type holds."""
     graph, types = trace.graph, tuple(next(iter(node.kinds)) for node in arguments)
 
-    def call(*given: Any) -> Any:
+    def call(*given: float) -> Any:
         return function(*[kind(x) for kind, x in zip(types, given, strict=True)])
 
-    def position(*given: Any) -> int:
+    def position(*given: float) -> int:
         try:
             result = call(*given)
             small = not isinstance(result, int | np.integer) or -LARGEST < result < LARGEST
@@ -350,9 +340,9 @@ def _apply_by_types(
         trace.pin(graph.apply(guard, ONLY[int], *arguments), found, branch=True)
     if found < 0:
         return function(*map(plain, operands))
-    kind: Any = _RESULTS[found]
+    kind = _RESULTS[found]
 
-    def scalar(*given: Any) -> Any:
+    def scalar(*given: float) -> float:
         try:
             result = call(*given)
         except (ArithmeticError, TypeError, ValueError):
@@ -361,7 +351,7 @@ def _apply_by_types(
             return 0
         return result.item() if kind in _NUMPYS else result
 
-    def array(*given: Any) -> Any:
+    def array(*given: Array) -> Array:
         pairs = zip(types, given, strict=True)
         return UFUNCS[function](*[x.astype(k) if np.ndim(x) else k(x) for k, x in pairs])
 
@@ -400,52 +390,14 @@ def cast(number: Any, kind: Any) -> Any:
 
 
 @lru_cache
-def _rounding_to(kind: Any) -> Operation:
+def _rounding_to(kind: type[np.floating]) -> Operation:
     return Operation("narrow", lambda x: float(kind(x)), lambda x: x.astype(kind))
 
 
-def within(number: Any, low: int, high: int) -> Any:
+def within(number: Numeric, low: int, high: int) -> Numeric:
     """``low <= number <= high``, as one condition."""
     if not is_symbolic(number) or is_continuous(number):
         return low <= number <= high
     graph = number._trace.graph
     node = graph.apply(ops.WITHIN, ONLY[bool], number._node, *map(graph.constant, (low, high)))
     return Traced(low <= np.asarray(number._value).item() <= high, node, number._trace)
-
-
-def choose(test: Any, a: Any, b: Any) -> Any:
-    """``a if test else b``, as an operation where both are numbers that can share one node."""
-    for each in (test, a, b):
-        if type(each) is not Traced and type(each) not in NUMBERS:
-            numbers = all(type(x) in NUMBERS or issubclass(type(x), Proxy) for x in (a, b))
-            if numbers and (each is test or is_symbolic(test)) and hasattr(each, "_merged"):
-                return each._merged(test, a, b)
-            return a if test else b
-    if not is_symbolic(test) or test._node in test._trace.facts:
-        return a if test else b
-    trace = test._trace
-    first, second = trace.node(a), trace.node(b)
-    kinds = first.kinds | second.kinds
-    alike = len(kinds) == 1 or kinds <= BOOLEANS or kinds <= INTEGERS | FLOATS
-    plain_enough = not any(x.continuous or x.depth > _DEEPEST for x in (test._node, first, second))
-    if not (alike and plain_enough) or any(
-        abs(x.value or 0) >= LARGEST for x in (first, second) if not x.is_float
-    ):
-        return a if test else b
-    if first is second:
-        return a
-    node = trace.graph.apply(ops.SELECT, kinds, test._node, first, second)
-    return Traced(value_of(a if test._value else b), node, trace)
-
-
-def look_up(index: Traced, table: Any, kinds: Kinds, key: Any) -> Traced:
-    """``table[index]``, for a sequence of plain numbers that ``key`` identifies."""
-    trace, size = index._trace, len(table)
-
-    def make() -> Operation:
-        held = np.array(table, np.int64 if kinds <= BOOLEANS | INTEGERS else None)
-        listed = held.tolist()
-        return Operation("look-up", lambda i: listed[i % size], lambda i: held[i % size])
-
-    node = trace.graph.apply(trace.graph.operation(key, make), kinds, index._node)
-    return Traced(table[index._value], node, trace)

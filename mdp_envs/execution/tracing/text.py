@@ -14,11 +14,12 @@ from types import CodeType
 from typing import Any
 
 from mdp_envs.execution.run import Restart, Run, active
+from mdp_envs.execution.tracing.proxy import Proxy
 from mdp_envs.internal.libraries import is_users
 from mdp_envs.internal.scanner import instructions
 
 MARK = "\0"
-# Members of the set of places: that some text has been marked, and that none may be.
+# Two flags that are kept in the set of places: some text has been marked; all text must be pinned.
 MARKED, EVERYWHERE = "marked", "everywhere"
 _NUMBERED = re.compile(f"{MARK}(\\d+){MARK}")
 
@@ -31,8 +32,8 @@ class Texts:
         self._places: list[Hashable] = []
         self._undelivered: set[int] = set()
 
-    def of(self, proxy: Any, show: Callable[[Any], str], shown: str) -> str:
-        """What ``show(proxy)`` gives, where ``shown`` is that with nothing pinned."""
+    def of(self, proxy: Proxy, show: Callable[[object], str], shown: str) -> str:
+        """The text of a proxy: ``shown`` with a mark, or ``show`` of its pinned value."""
         if active.run is not self._run or self._run.is_inspected():
             return shown
         place, reused, frame = None, False, sys._getframe(1)

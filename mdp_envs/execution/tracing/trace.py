@@ -5,11 +5,10 @@ import sys
 from bisect import bisect
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, field
 from itertools import accumulate
 from operator import attrgetter
 from types import FrameType
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
@@ -18,11 +17,13 @@ from mdp_envs.execution.graph import operations as ops
 from mdp_envs.execution.graph.evaluation import value_of as evaluate
 from mdp_envs.execution.graph.nodes import BOOLEANS, ONLY, Graph, Kinds, Node
 from mdp_envs.execution.graph.operations import Operation
-from mdp_envs.execution.laws import Continuum, Given, Masses, TooWide
-from mdp_envs.execution.paths import Branch, Draw, Event, Note, branch_key
+from mdp_envs.execution.graph.origins import Origin
+from mdp_envs.execution.laws import Continuum, Given, Law, Masses, TooWide
+from mdp_envs.execution.paths import Branch, Draw, Event, Note, Site, branch_key
 from mdp_envs.execution.run import Restart, Run, active
 from mdp_envs.execution.tracing.continua import Continua
-from mdp_envs.execution.tracing.dead import Needed, Origin, unknown
+from mdp_envs.execution.tracing.dead import Needed, unknown
+from mdp_envs.execution.tracing.lessons import Lessons, Use
 from mdp_envs.execution.tracing.numbers import (
     Traced,
     holds_proxy,
@@ -32,8 +33,10 @@ from mdp_envs.execution.tracing.numbers import (
     plain,
     value_of,
 )
+from mdp_envs.execution.tracing.proxy import Numeric, Proxy
 from mdp_envs.execution.tracing.text import Texts
 from mdp_envs.internal.libraries import is_users
+from mdp_envs.internal.types import Array
 
 _MOST_GUESSES = 6
 _MOST_DRAWS = 10_000
@@ -52,46 +55,11 @@ class Recompiled(Exception):
     """A function that is running has been instrumented, so this trace must be made again."""
 
 
-@dataclass
-class _Use:
-    """What the traces so far have done with one variable."""
+class Instrumenter(Protocol):
+    """`control.functions.Functions`, which imports this package."""
 
-    first: list[Any]
-    traces: int = 0
-    conditions: float = 0  # on each of its numbers
-    constant: bool = True
-    whole: bool = True  # whether each has pinned all its numbers
-
-    def is_useless(self) -> bool:
-        busy = self.constant and self.conditions > 2 * self.traces
-        return (self.whole and self.traces >= 8) or (busy and 16 <= self.traces < 200)
-
-
-@dataclass
-class Lessons:
-    """What traces have shown about a program. It outlasts a `Restart`.
-
-    Attributes
-    ----------
-    plain : bool
-        Whether the state, the action and discrete draws are all pinned.
-    new_arrays : bool
-        Whether the arrays that the code makes must be able to hold proxies.
-    texts : set
-        The lines whose text has an effect.
-    loops : set
-        The loops whose rounds are merged.
-    pins : dict
-        For each variable that was pinned, how often at each place in the code.
-    """
-
-    plain: bool = False
-    new_arrays: bool = False
-    texts: set[Hashable] = field(default_factory=set)
-    loops: set[Hashable] = field(default_factory=set)
-    pins: dict[Any, Counter[Any]] = field(default_factory=dict)
-    uses: dict[Any, _Use] = field(default_factory=dict)
-    origins: dict[str, Origin] = field(default_factory=dict)
+    def meet(self, function: object) -> None: ...
+    def take_over(self, frames: Iterable[FrameType]) -> bool: ...
 
 
 class Trace(Run):
@@ -119,8 +87,9 @@ class Trace(Run):
     traces = True
     explains = False
     most_tests = 16  # a draw with more conditions on it is pinned
-    functions: Any = None  # instruments what is running
-    describe: Callable[..., Any]  # the state in the middle of a call, for merging rounds
+    functions: Instrumenter | None = None
+    # The state in the middle of a call, for merging rounds. See `Snapshots.describe`.
+    describe: Callable[[list[object], int], tuple[Hashable, list[Traced], list[Traced]]]
 
     def __init__(
         self,
@@ -136,19 +105,19 @@ class Trace(Run):
         self.events: list[Event] = []
         self.taken: list[int] = []
         self.guesses: list[tuple[Node, bool, str | None]] = []
-        self.facts: dict[Node, Any] = {}
-        self.known: dict[Node, Any] = {}
+        self.facts: dict[Node, float] = {}
+        self.known: dict[Node, float] = {}
         self.loops: dict[Hashable, Any] = {}
         self.level = self.forks = self.entered = self.age = 0
         self.is_open = True
         self.continua, self.texts = Continua(self), Texts(self, lessons.texts)
         self.tested: dict[Node, int] = {}  # the conditions on each draw, in this round of a loop
-        self.drawn_seeds: set[Any] = set()
+        self.drawn_seeds: set[tuple[type, Node | None]] = set()
         self.inputs: list[Node] = []
-        self._conditions: dict[Any, list[int]] = {}
+        self._conditions: dict[Origin, list[int]] = {}  # how many branches, and pins
 
     def take_over(self) -> FrameType:
-        """Instrument the functions that are running, and return the innermost foreign frame."""
+        """Instrument the functions that are running, and return the innermost frame not ours."""
         frames, frame = [], sys._getframe(1)
         while frame is not self.frame and frame.f_back:
             if not frame.f_code.co_filename.startswith(_HOME):
@@ -162,10 +131,10 @@ class Trace(Run):
         if self.is_inspected():
             raise AttributeError("This value is not known while the code is traced.")
         if self.failure is None:
-            self.take_over()  # what the hooks see may need no stop
+            self.take_over()  # with instrumented code the failure may not arise
         super().stop(failure)
 
-    def input(self, node: Node, number: Any) -> Any:
+    def input(self, node: Node, number: float) -> Numeric:
         """The proxy of a number in the state or the action."""
         self.known[node] = number
         self.inputs.append(node)
@@ -189,17 +158,17 @@ class Trace(Run):
         name = "draw", self.level, continuous
         return self.graph.input(name, kinds, level=self.level, continuous=continuous)
 
-    def node(self, number: Any) -> Node:
+    def node(self, number: Numeric) -> Node:
         """The node of a proxy or of a plain number."""
         found = node_of(number) if type(number) is Traced else None
         return found or self.graph.constant(value_of(number))
 
-    def proxy(self, node: Node) -> Any:
+    def proxy(self, node: Node) -> Numeric:
         """The number that a node of one type stands for."""
         value = next(iter(node.kinds))(evaluate(node, self.known))
         return value if node.value is not None else Traced(value, node, self)
 
-    def pin(self, node: Node, value: Any, branch: bool = False) -> None:
+    def pin(self, node: Node, value: float, branch: bool = False) -> None:
         """Have the path hold only where ``node`` has this value."""
         if sys.gettrace() and self.is_inspected():
             return
@@ -216,16 +185,18 @@ class Trace(Run):
         site = frame.f_code, frame.f_lasti, frame.f_lineno
         key = value.item() if isinstance(value, np.generic) else value
         self.events.append(Branch(node, branch_key(key) if node.is_float else key, site))
-        self.forks += bool(node.level)
-        for each in sorted(node.inputs, key=_SERIAL) if node.level else ():
-            self.tested[each] = self.tested.get(each, 0) + bool(each.level)
-            if self.tested[each] > self.most_tests and len(each.kinds) == 1:
-                self.pin(each, self.known[each])
+        if node.level:  # it depends on a draw
+            self.forks += 1
+            for each in sorted(node.inputs, key=_SERIAL):
+                if each.level:
+                    self.tested[each] = self.tested.get(each, 0) + 1
+                    if self.tested[each] > self.most_tests and len(each.kinds) == 1:
+                        self.pin(each, self.known[each])
         if node.origins and not self.plain:
             self._count(node, site, not branch and not node.kinds <= BOOLEANS)
 
-    def settle(self, node: Node, by: Callable[[type], Any] = lambda kind: kind) -> None:
-        """Record the conditions under which ``by`` of the type of a node is as it is now."""
+    def settle(self, node: Node, by: Callable[[type], Hashable] = lambda kind: kind) -> None:
+        """Pin the selections that decide the type of a node, as far as ``by(type)`` differs."""
         if len(node.kinds) == 1 or len(set(map(by, node.kinds))) == 1:
             return
         if node.operation is None:
@@ -239,10 +210,10 @@ class Trace(Run):
         for part in parts:
             self.settle(part, by)
 
-    def draw(self, law: Any, *parameters: Any, part_of: Node | None = None) -> Any:
+    def draw(self, law: Law, *parameters: Any, part_of: Node | None = None) -> Numeric:
         nodes: tuple[Node, ...] = ()
         if not holds_proxy(parameters, 1) or not any(map(is_symbolic, parameters)):
-            law = Given(law, plain(parameters))
+            law = Given(law, plain(parameters))  # type: ignore[assignment]
         else:
             nodes = tuple(self._parameter(x if type(x) is Traced else plain(x)) for x in parameters)
             guard = self.graph.operation((law, "fits"), lambda: _fitting(law, self.limit))
@@ -265,7 +236,7 @@ class Trace(Run):
             return value
         return Traced(value, node, self)
 
-    def draw_continuous(self, law: Continuum) -> Any:
+    def draw_continuous(self, law: Continuum) -> Numeric:
         return self.continua.new(law)
 
     def is_drawn(self, seed: Any) -> bool:
@@ -273,11 +244,11 @@ class Trace(Run):
         self.events.append(Note(None, drawn))
         return drawn
 
-    def unknown(self, cause: str) -> Any:
+    def unknown(self, cause: str) -> Proxy:
         origin = self.lessons.origins.setdefault(cause, Origin(cause))
         return unknown(self.graph, frozenset({origin}))
 
-    def discard(self, values: Iterable[Any]) -> None:
+    def discard(self, values: Iterable[object]) -> None:
         self.texts.discard(values)
 
     def guess(self, node: Node) -> bool:
@@ -293,8 +264,8 @@ class Trace(Run):
         self.guesses.append((node, answer, self.line() if self.explains else None))
         return answer
 
-    def measure(self, origins: frozenset[Origin], layout: Any, name: str) -> Any:
-        """The shape or the like of a dead array, which is then part of the state."""
+    def measure(self, origins: frozenset[Origin], layout: Array, name: str) -> object:
+        """The shape, size or dtype of a dead array, which from then on is part of the state."""
         if not all(origin.measured for origin in origins):
             for origin in origins:
                 origin.measured = True
@@ -308,7 +279,7 @@ class Trace(Run):
             self.stop(Restart())
 
     def outlived(self, node: Node) -> None:
-        """Check that a proxy from this trace, which has ended, may be taken for its value."""
+        """Refuse if a proxy that is used after its trace has ended is a continuous draw."""
         if node.continuous and (run := active.run) is not None:
             run.refuse(
                 f"A continuous draw from an earlier call is used{at(run.line())}, so the state is "
@@ -316,15 +287,15 @@ class Trace(Run):
             )
 
     def close(self, counts: bool) -> None:
-        """Check the text. If the trace ``counts``, give up tracing where it has gained nothing."""
+        """Check that no text had an effect. With ``counts``, pin variables not worth tracing."""
         self.texts.close()
-        numbers: dict[Any, list[Node]] = {}
+        numbers: dict[Origin, list[Node]] = {}
         for node in self.inputs if counts and not self.plain else ():
             for origin in node.origins:
                 numbers.setdefault(origin, []).append(node)
         for origin, nodes in numbers.items():
             values = [self.known[node] for node in nodes]
-            use = self.lessons.uses.setdefault(origin, _Use(values))
+            use = self.lessons.uses.setdefault(origin, Use(values))
             use.traces += 1
             use.conditions += sum(self._conditions.get(origin, ())) / len(nodes)
             use.constant &= values == use.first
@@ -332,7 +303,7 @@ class Trace(Run):
             if use.is_useless():
                 self.stop(Pinned([origin]))
 
-    def _parameter(self, number: Any) -> Node:
+    def _parameter(self, number: Numeric) -> Node:
         node = self.node(number)
         if node.continuous:
             self.continua.refuse(node, "sets the law of another draw")
@@ -346,10 +317,10 @@ class Trace(Run):
         option = bisect(list(accumulate(masses.probabilities)), share)
         return masses.values[min(option, len(masses.values) - 1)]
 
-    def _count(self, node: Node, site: Any, is_pin: bool) -> None:
+    def _count(self, node: Node, site: Site, is_pin: bool) -> None:
         for origin in node.origins:
             counts = self._conditions.setdefault(origin, [0, 0])
-            counts[is_pin] += 1
+            counts[1 if is_pin else 0] += 1
             if is_pin:
                 self.lessons.pins.setdefault(origin, Counter())[site[0].co_filename, site[2]] += 1
             if counts[1] and sum(counts) > _MOST_CONDITIONS:
@@ -358,8 +329,8 @@ class Trace(Run):
                     self.stop(Pinned([origin]))
 
 
-def _fitting(law: Any, limit: int) -> Operation:
-    def fits(*parameters: Any) -> bool:
+def _fitting(law: Law, limit: int) -> Operation:
+    def fits(*parameters: float) -> bool:
         try:
             return len(law(*parameters).values) <= limit
         except (ArithmeticError, TooWide, TypeError, ValueError):

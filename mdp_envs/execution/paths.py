@@ -117,7 +117,7 @@ class Stage(Vertex):
     settled : set of terms
         The terms that are known before the draw and are in the reward of every path through it.
     layout : object or None
-        A cache for the code that evaluates the stage. It is cleared when `live` or `settled` changes.
+        A cache for the code that evaluates the stage, cleared when `live` or `settled` changes.
     """
 
     __slots__ = ("layout", "level", "live", "parents", "settled")

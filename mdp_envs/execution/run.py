@@ -30,7 +30,7 @@ class Disagreement(Exception):
 
 
 class TooManyOutcomes(TabulationError):
-    """One call has more outcomes than the limit. The caller that set it adds advice to the message."""
+    """One call has more outcomes than the limit. The caller adds advice to the message."""
 
     count: float = 0  # how many, if that is known
 
@@ -93,7 +93,7 @@ class Run:
         """A number from a `Continuum`."""
         raise NotImplementedError
 
-    def is_drawn(self, seed: Any) -> bool:
+    def is_drawn(self, seed: object) -> bool:
         """Whether ``seed`` is a draw among so many values that it makes a generator random."""
         return False
 
@@ -163,7 +163,7 @@ class Forced(Run):
     def draw_continuous(self, law: Continuum) -> Any:
         return self.draw(law)
 
-    def is_drawn(self, seed: Any) -> bool:
+    def is_drawn(self, seed: object) -> bool:
         return bool(self.draw(None))
 
     def finish(self) -> None:

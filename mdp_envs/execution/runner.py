@@ -161,7 +161,7 @@ class Runner:
                 f"in numbers, lists or arrays, or pass ignore={changed} if it is only a log."
             )
 
-    def run(self, run: Run, body: Callable[..., Returned], *arguments: Any) -> Returned:
+    def run(self, run: Run, body: Callable[..., Returned], *arguments: object) -> Returned:
         """Call ``body`` on the objects as they are now."""
         try:
             return run.execute(body, *arguments)

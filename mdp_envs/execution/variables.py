@@ -15,7 +15,7 @@ class Attributes:
         self.owner = owner
         self._base: Any = type if isinstance(owner, type) else object
 
-    def get(self, name: str, default: Any = None) -> Any:
+    def get(self, name: str, default: object = None) -> Any:
         """The attribute itself, without what a class inherits or a descriptor computes."""
         if self._base is type:
             return vars(self.owner).get(name, default)
@@ -24,7 +24,7 @@ class Attributes:
         except (AttributeError, ValueError):  # an empty cell raises ValueError
             return default
 
-    def __setitem__(self, name: str, value: Any) -> None:
+    def __setitem__(self, name: str, value: object) -> None:
         self._base.__setattr__(self.owner, name, value)
 
     def pop(self, name: str, default: None = None) -> None:
@@ -36,7 +36,7 @@ class Attributes:
 Store: TypeAlias = dict[str, Any] | Attributes  # variables by name
 
 
-def put(holder: Any, key: Any, value: Any) -> None:
+def put(holder: Any, key: object, value: object) -> None:
     """Set ``holder[key]``, or remove it if ``value`` is `MISSING`."""
     if value is MISSING:
         holder.pop(key, None)

@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from functools import lru_cache
 from itertools import pairwise
 from types import CodeType, FrameType, FunctionType
-from typing import Any
 from weakref import WeakKeyDictionary, WeakSet
 
 from mdp_envs.execution.tracing.built_ins import ORIGINALS
@@ -27,7 +26,7 @@ class Functions:
         self._looked_at: dict[int, CodeType] = {}
         self._wanted: set[int] = set()
 
-    def meet(self, function: Any) -> None:
+    def meet(self, function: object) -> None:
         """Take note of a function, or of the methods of a class."""
         if isinstance(function, type):
             for member in [x for base in function.__mro__ for x in vars(base).values()]:

@@ -88,16 +88,16 @@ def _replacement(callee: Any, functions: Instrumenter) -> object:
     return callee if _is_carrier(callee) else partial(_foreign, callee)
 
 
-def _is_traced(function: Any) -> bool:
+def _is_traced(function: object) -> bool:
     return type(function) is FunctionType and is_traced(function.__globals__.get("__name__", ""))
 
 
-def _is_carrier(callee: Any) -> bool:
+def _is_carrier(callee: object) -> bool:
     home = getattr(callee, "__globals__", {}).get("__name__") or getattr(callee, "__module__", None)
     return home is None or str(home).partition(".")[0] in _CARRIERS
 
 
-def _is_numpys(callee: Any) -> bool:
+def _is_numpys(callee: object) -> bool:
     if type(callee) is FunctionType and not callee.__globals__.get("__name__", "").startswith(
         "numpy"
     ):
@@ -106,13 +106,13 @@ def _is_numpys(callee: Any) -> bool:
     return isinstance(callee, np.ufunc) or str(module).partition(".")[0] == "numpy"
 
 
-def _foreign(callee: Callable[..., object], /, *given: Any, **named: Any) -> object:
+def _foreign(callee: Callable[..., object], /, *given: object, **named: object) -> object:
     if holds_proxy(given) or holds_proxy(named):
         return with_real_arrays(callee, given, named)
     return callee(*given, **named)
 
 
-def _log(callee: Callable[..., object], /, *given: Any, **named: Any) -> None:
+def _log(callee: Callable[..., object], /, *given: object, **named: object) -> None:
     if active.run is None:
         callee(*given, **named)
     else:
@@ -137,18 +137,18 @@ def forget() -> None:
     _known.clear()
 
 
-def _get_item(_: Any, pair: tuple[Any, Any]) -> object:
+def _get_item(_: object, pair: tuple[Any, Any]) -> object:
     container, key = pair
     if type(container) is containers.Row or (type(key) in _NESTED and holds_proxy(key)):
         return containers.get_item(container, key)
     return container[key]
 
 
-def _get_row(_: Any, pair: tuple[Any, Any]) -> object:
+def _get_row(_: object, pair: tuple[object, object]) -> object:
     return containers.row_of(*pair) if type(pair[1]) is Traced else _get_item(_, pair)
 
 
-def _set_item(_: Any, triple: tuple[Any, Any, Any]) -> None:
+def _set_item(_: object, triple: tuple[Any, Any, Any]) -> None:
     value, container, key = triple
     if (type(key) in _NESTED and holds_proxy(key)) or (
         type(value) in _NESTED and holds_proxy(value)
@@ -158,24 +158,24 @@ def _set_item(_: Any, triple: tuple[Any, Any, Any]) -> None:
         container[key] = value
 
 
-def _contains(_: Any, pair: tuple[Any, Any]) -> Numeric:
+def _contains(_: object, pair: tuple[Any, Any]) -> Numeric:
     return pair[0] in pair[1] if type(pair[0]) is str else containers.contains(pair[1], pair[0])
 
 
-def _is_same(_: Any, pair: tuple[object, object]) -> Numeric:
+def _is_same(_: object, pair: tuple[object, object]) -> Numeric:
     one, other = pair
     return built_ins.is_same(one, other) if {type(one), type(other)} & _PROXIES else one is other
 
 
 def _negated(test: Callable[[object, tuple[object, object]], Numeric]) -> Callable[..., Numeric]:
-    def negation(_: Any, pair: tuple[object, object]) -> Numeric:
+    def negation(_: object, pair: tuple[object, object]) -> Numeric:
         found = test(_, pair)
         return apply(operator.xor, found, True) if type(found) is Traced else not found
 
     return negation
 
 
-def _select(_: Any, triple: tuple[object, object, object]) -> object:
+def _select(_: object, triple: tuple[object, object, object]) -> object:
     """``new if test else old``."""
     test, new, old = triple
     if type(test) in (Traced, Dead) and new is True and old is False:
@@ -185,11 +185,11 @@ def _select(_: Any, triple: tuple[object, object, object]) -> object:
     return new if test else old
 
 
-def _match(_: Any, subject: Any) -> object:
+def _match(_: object, subject: object) -> object:
     return subject._plain() if type(subject) is Dead else subject
 
 
-def _hook(function: Any) -> object:
+def _hook(function: object) -> object:
     return type("Hook", (), {"__add__": function})()
 
 

@@ -181,7 +181,7 @@ def _is_subscript(item: Any) -> bool:
     return name == "BINARY_SUBSCR" or (name == "BINARY_OP" and item.arg == _SUBSCRIPT)
 
 
-def _jumps_to(item: Any, label: Any) -> bool:
+def _jumps_to(item: object, label: object) -> bool:
     return isinstance(label, Label) and isinstance(item, Instr) and item.arg is label
 
 
@@ -256,11 +256,11 @@ def _located(steps: Steps, location: InstrLocation | None) -> Iterator[Instr]:
     return (Instr(*each, location=location) for each in steps)
 
 
-def _through(hook: Any) -> Steps:
+def _through(hook: object) -> Steps:
     return [("LOAD_CONST", hook), ("SWAP", 2), ("BINARY_OP", BinaryOp.ADD)]
 
 
-def _at_loop(hook: Any, loop: Loop, location: InstrLocation | None) -> Iterator[Instr]:
+def _at_loop(hook: object, loop: Loop, location: InstrLocation | None) -> Iterator[Instr]:
     steps = (
         _through(hook) if loop.iterates else [("LOAD_CONST", None), *_through(hook), ("POP_TOP",)]
     )

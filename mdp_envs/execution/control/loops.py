@@ -72,31 +72,30 @@ class Counting:
 class _Hook:
     loop: Loop
 
-    def __add__(self, iterator: Any) -> object:
+    def __add__(self, iterator: object) -> object:
         trace: Trace | None = active.run  # type: ignore[assignment]
         if trace is None or not trace.traces:
             return iterator
         unshared = sys.getrefcount(iterator) <= _UNSHARED
         return self.act(trace, sys._getframe(1), iterator, unshared)
 
-    def act(self, trace: Trace, frame: FrameType, iterator: Any, unshared: bool) -> object:
+    def act(self, trace: Trace, frame: FrameType, iterator: object, unshared: bool) -> object:
         raise NotImplementedError
 
 
 class _ReferenceCounter:
-    def __add__(self, iterator: Any) -> int:
+    def __add__(self, iterator: object) -> int:
         return sys.getrefcount(iterator)
 
 
-_UNSHARED = _ReferenceCounter() + iter(
-    range(0)
-)  # the references to an iterator that only its loop holds
+# The reference count of an iterator that only its loop holds.
+_UNSHARED = _ReferenceCounter() + iter(range(0))
 
 
 class Entering(_Hook):
     """The hook before a loop."""
 
-    def act(self, trace: Trace, frame: FrameType, iterator: Any, unshared: bool) -> object:
+    def act(self, trace: Trace, frame: FrameType, iterator: object, unshared: bool) -> object:
         _enter(trace, self.loop, frame)
         merges = self.loop in trace.lessons.loops and not trace.plain
         if merges and unshared and type(iterator) is _RANGE_ITERATOR:
@@ -110,7 +109,7 @@ class Entering(_Hook):
 class Heading(_Hook):
     """The hook at the head of each round."""
 
-    def act(self, trace: Trace, frame: FrameType, iterator: Any, unshared: bool) -> object:
+    def act(self, trace: Trace, frame: FrameType, iterator: object, unshared: bool) -> object:
         if entry := trace.loops.get((id(frame), self.loop)):
             _go_round(trace, entry, self.loop, frame, iterator)
         return iterator
@@ -119,7 +118,7 @@ class Heading(_Hook):
 class Recurring(_Hook):
     """The hook at the start of a function. A recursive tail call begins a round."""
 
-    def act(self, trace: Trace, frame: FrameType, iterator: Any, unshared: bool) -> None:
+    def act(self, trace: Trace, frame: FrameType, iterator: object, unshared: bool) -> None:
         if _is_tail_call(frame):
             entry = trace.loops[id(frame), self.loop] = trace.loops[id(frame.f_back), self.loop]
             _go_round(trace, entry, self.loop, frame, None)
@@ -173,7 +172,7 @@ def _enter(trace: Trace, loop: Loop, frame: FrameType) -> None:
     trace.loops[id(frame), loop] = entry
 
 
-def _go_round(trace: Trace, entry: _Entry, loop: Loop, frame: FrameType, iterator: Any) -> None:
+def _go_round(trace: Trace, entry: _Entry, loop: Loop, frame: FrameType, iterator: object) -> None:
     drew, entry.draws = trace.draws > entry.draws, trace.draws
     if entry.name is None:
         if drew and trace.forks > entry.forks:
@@ -238,13 +237,13 @@ def _begin_round(trace: Trace, entry: _Entry, loop: Loop, frame: FrameType, iter
             iterator.position = number
 
 
-def _can_vary(value: Any) -> bool:
+def _can_vary(value: object) -> bool:
     if type(value) is Traced:
         return not is_continuous(value)
     return type(value) in NUMBERS and (type(value) is not int or abs(value) < LARGEST)
 
 
-def _set_local(frame: FrameType, name: str, value: Any) -> None:
+def _set_local(frame: FrameType, name: str, value: object) -> None:
     frame.f_locals[name] = value
     if sys.version_info < (3, 13):  # where `f_locals` is only a copy
         ctypes.pythonapi.PyFrame_LocalsToFast(ctypes.py_object(frame), ctypes.c_int(0))

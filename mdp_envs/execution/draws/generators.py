@@ -75,7 +75,7 @@ class SourceProxy:
             reals[self] = self.make_real(len(reals))
         return reals[self]
 
-    def reseed(self, seed: Any = None, *_: Any, **named: Any) -> None:
+    def reseed(self, seed: object = None, *_: object, **named: object) -> None:
         """The method ``seed``. After a fixed seed, the run's draws are that seed's real numbers."""
         seed, run = named.get("a", seed), active.run
         if run is None:
@@ -85,7 +85,7 @@ class SourceProxy:
         else:
             run.seeded[self] = self.make_real(plain(seed)), run.line()
 
-    def __deepcopy__(self, memo: Any = None) -> object:
+    def __deepcopy__(self, memo: object = None) -> object:
         if active.run is None:
             return deepcopy(self.real_generator(None))
         return spent_proxy(type(self), f"is a copy made{at(active.run.line())}")
@@ -105,7 +105,7 @@ def _not_random(run: Run, why: str) -> str:
 
 
 def _method(name: str, exact: Callable[..., object] | None) -> Callable[..., object]:
-    def method(self: SourceProxy, *arguments: Any, **keywords: Any) -> object:
+    def method(self: SourceProxy, *arguments: object, **keywords: object) -> object:
         run = active.run
         if (real := self.real_generator(run)) is not None or run is None:
             return with_real_arrays(getattr(real, name), arguments, keywords)
@@ -195,7 +195,7 @@ def proxy_class(kind: type) -> type[SourceProxy] | None:
     return next((ours for base, ours in PROXIES.items() if issubclass(kind, base)), None)
 
 
-def proxy_of(generator: Any, kind: type[SourceProxy]) -> SourceProxy:
+def proxy_of(generator: object, kind: type[SourceProxy]) -> SourceProxy:
     """A proxy of class ``kind`` for ``generator``, with the methods that its own class adds."""
     own = type(generator)
     if own in PROXIES:
@@ -225,7 +225,7 @@ def spent_proxy(kind: type[SourceProxy], why: str) -> SourceProxy:
     return proxy
 
 
-def is_fresh(seed: Any) -> bool:
+def is_fresh(seed: object) -> bool:
     """Whether a generator with this seed is random: there is none, or it was itself drawn."""
     if type(seed) is Dead:
         seed._plain()
@@ -255,7 +255,7 @@ def constructor(
     With ``own_seed``, two generators that are made from one drawn seed are refused.
     """
 
-    def make(*arguments: Any, **keywords: Any) -> object:
+    def make(*arguments: object, **keywords: object) -> object:
         run, seed = active.run, next(iter((*arguments, *keywords.values())), None)
         if run is None:
             return make_real(*arguments, **keywords)

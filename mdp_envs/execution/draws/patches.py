@@ -70,13 +70,13 @@ class Patches:
         """Have ``undo`` called at the end, before those given earlier. It must be repeatable."""
         self._undo.append(undo)
 
-    def set_item(self, holder: Any, key: Any, value: Any) -> None:
+    def set_item(self, holder: Any, key: object, value: object) -> None:
         """Set ``holder[key]`` until the end."""
         old = holder.get(key, MISSING) if hasattr(holder, "get") else holder[key]
         self.on_exit(partial(put, holder, key, old))
         holder[key] = value
 
-    def proxy(self, generator: Any, label: str) -> Any:
+    def proxy(self, generator: object, label: str) -> Any:
         """The one proxy for ``generator``, or None if it is no generator."""
         if id(generator) not in self.replacements:
             if isinstance(generator, SourceProxy) or not (kind := proxy_class(type(generator))):
@@ -161,14 +161,16 @@ class Patches:
             raise interrupted
 
     def _note_thread(
-        self, original: Callable[..., object], *arguments: Any, **keywords: Any
+        self, original: Callable[..., object], *arguments: object, **keywords: object
     ) -> object:
         caller = sys._getframe(2)
         if is_users(caller) or caller.f_globals.get("__name__") == Executor.__module__:
             self.threaded = self.threaded or current().line()
         return original(*arguments, **keywords)
 
-    def _import(self, original: Callable[..., object], *arguments: Any, **keywords: Any) -> object:
+    def _import(
+        self, original: Callable[..., object], *arguments: object, **keywords: object
+    ) -> object:
         """Import outside the run, as what a module does when it loads is no part of a step."""
         run, active.run = active.run, None
         try:
@@ -186,12 +188,12 @@ class Patches:
                 if id(value) in originals and isinstance(variables, dict):
                     variables[variable] = originals[id(value)]
 
-    def _replace(self, owner: Any, name: str, replacement: Any) -> None:
+    def _replace(self, owner: object, name: str, replacement: object) -> None:
         original = getattr(owner, name)
         self.replacements[id(original)] = original, replacement
         self.set_item(Attributes(owner), name, replacement)
 
-    def _wrap(self, owner: Any, name: str, inside: Callable[..., object]) -> None:
+    def _wrap(self, owner: object, name: str, inside: Callable[..., object]) -> None:
         self._replace(owner, name, _diverted(getattr(owner, name), inside))
 
 
@@ -213,7 +215,7 @@ def _diverted(
     """A function that calls ``inside(original, ...)`` during a run, and otherwise ``original``."""
 
     @wraps(original)
-    def replacement(*arguments: Any, **keywords: Any) -> object:
+    def replacement(*arguments: object, **keywords: object) -> object:
         if active.run is None:
             return original(*arguments, **keywords)
         return inside(original, *arguments, **keywords)
@@ -225,16 +227,16 @@ def _lookalike(base: type, call: Callable[..., object]) -> type:
     """A class that passes for ``base`` in tests of type, and calls ``call``."""
 
     class Lookalike(type):
-        def __call__(cls, *arguments: Any, **keywords: Any) -> object:
+        def __call__(cls, *arguments: object, **keywords: object) -> object:
             return (call if cls is lookalike else super().__call__)(*arguments, **keywords)
 
-        def __instancecheck__(cls, value: Any) -> bool:
+        def __instancecheck__(cls, value: object) -> bool:
             return isinstance(value, base) if cls is lookalike else super().__instancecheck__(value)
 
         def __subclasscheck__(cls, kind: type) -> bool:
             return issubclass(kind, base) if cls is lookalike else super().__subclasscheck__(kind)
 
-        def __eq__(cls, other: Any) -> bool:
+        def __eq__(cls, other: object) -> bool:
             return other is cls or (cls is lookalike and other is base)
 
         def __hash__(cls) -> int:
@@ -249,7 +251,7 @@ def _called_by_user() -> bool:
 
 
 def _refuse(
-    source: str, original: Callable[..., object], *arguments: Any, **keywords: Any
+    source: str, original: Callable[..., object], *arguments: object, **keywords: object
 ) -> object:
     run = active.run
     if run is None or run.failure is not None:
@@ -257,12 +259,12 @@ def _refuse(
     run.refuse(f"The outcomes of {source}{at(run.line())} cannot be enumerated. {_USE_NP_RANDOM}")
 
 
-def _refuse_users(source: str, original: Callable[..., object], *arguments: Any) -> object:
+def _refuse_users(source: str, original: Callable[..., object], *arguments: object) -> object:
     return _refuse(source, original, *arguments) if _called_by_user() else original(*arguments)
 
 
 def _unknown(
-    source: str, original: Callable[..., object], *arguments: Any, **keywords: Any
+    source: str, original: Callable[..., object], *arguments: object, **keywords: object
 ) -> object:
     """A value that the user's code may keep in a dead variable, and use for nothing else."""
     run = active.run
@@ -275,14 +277,17 @@ def _unknown(
 _clock = partial(_unknown, "The clock is read")
 
 
-def _skip(original: Callable[..., object], *arguments: Any, **keywords: Any) -> None:
+def _skip(original: Callable[..., object], *arguments: object, **keywords: object) -> None:
     current().discard(arguments)
     if not _called_by_user():
         original(*arguments, **keywords)
 
 
 def _with_proxy(
-    global_proxy: SourceProxy, original: Callable[..., object], *arguments: Any, **keywords: Any
+    global_proxy: SourceProxy,
+    original: Callable[..., object],
+    *arguments: object,
+    **keywords: object,
 ) -> object:
     if keywords.get("random_state") is None and not isinstance(arguments[-1], SourceProxy):
         keywords["random_state"] = global_proxy
@@ -292,9 +297,9 @@ def _with_proxy(
 def _rvs(
     global_proxy: SourceProxy,
     original: Callable[..., object],
-    family: Any,
-    *arguments: Any,
-    **keywords: Any,
+    family: object,
+    *arguments: object,
+    **keywords: object,
 ) -> object:
     source = keywords.pop("random_state", None)
     source = global_proxy if source is None or source is np.random else source

@@ -41,7 +41,7 @@ _PLAIN = frozenset({int, float})
 _BINOMIAL, _POISSON, _GEOMETRIC = Discrete("binom"), Discrete("poisson"), Discrete("geom")
 
 
-def each(draw: Callable[..., Numeric], size: Size, kind: type, *parameters: Any) -> Any:
+def each(draw: Callable[..., Numeric], size: Size, kind: type, *parameters: object) -> Any:
     """``draw(*parameters)``, broadcast over the parameters and ``size`` as NumPy does."""
     shapes = list(map(shape_of, parameters))
     if size is None and not any(shapes):
@@ -160,7 +160,7 @@ def _geometric(p: float) -> Masses:
     return laws.weighted(0, 1) if p == 1 else _GEOMETRIC(p)
 
 
-def _multinomial(n: Numeric, probabilities: Any) -> list[Numeric]:
+def _multinomial(n: Numeric, probabilities: object) -> list[Numeric]:
     weights = np.asarray(plain(probabilities), float).tolist()
     weights[-1] = 0 if math.fsum(weights[:-1]) > 1 - 1e-12 else 1 - math.fsum(weights[:-1])
     drawn, left = [], cast(n, int)
@@ -179,7 +179,7 @@ def _numpy_method(
     def in_floats(*parameters: Numeric) -> Numeric:
         return draw(*[cast(parameter, float) for parameter in parameters])
 
-    def method(*given: Any, **keywords: Any) -> Drawn:
+    def method(*given: Any, **keywords: object) -> Drawn:
         if len(given) == len(defaults) and not keywords and _PLAIN.issuperset(map(type, given)):
             return cast(draw(*map(float, given)), kind)
         values: dict[str, Any] = {**defaults, "size": None, **dict.fromkeys(further)}
@@ -245,10 +245,10 @@ class NumpyDraws:
 
     @staticmethod
     def choice(
-        a: Any,
+        a: object,
         size: Size = None,
         replace: bool = True,
-        p: Any = None,
+        p: object = None,
         axis: int = 0,
         shuffle: bool = True,
     ) -> Any:
@@ -280,20 +280,22 @@ class NumpyDraws:
         return found[0] if size is None else array_of(objects(found, index.shape), items.dtype)
 
     @staticmethod
-    def shuffle(x: Any, axis: int = 0) -> None:
+    def shuffle(x: object, axis: int = 0) -> None:
         if isinstance(x, np.ndarray):
             x[...] = NumpyDraws.permutation(x, axis)
         else:
             PythonDraws.shuffle(x)
 
     @staticmethod
-    def permutation(x: Any, axis: int = 0) -> Array:
+    def permutation(x: object, axis: int = 0) -> Array:
         items = np.asarray(plain(x)) if shape_of(x) else np.arange(plain(x))
         alike = items.tolist() if items.ndim == 1 else range(items.shape[axis])
         return items.take(np.array(arrangement(alike, len(alike)), np.intp), axis)
 
 
-def _integers(low: Any, high: Any, size: Size, dtype: Any, endpoint: bool = False) -> Drawn:
+def _integers(
+    low: Drawn, high: Drawn | None, size: Size, dtype: Any, endpoint: bool = False
+) -> Drawn:
     def one(first: Numeric, end: Numeric) -> Numeric:
         first = cast(first, int)
         count = cast(end, int) + (1 if endpoint else 0) - first
@@ -310,8 +312,8 @@ class GeneratorDraws(NumpyDraws):
 
     @staticmethod
     def integers(
-        low: Any,
-        high: Any = None,
+        low: Drawn,
+        high: Drawn | None = None,
         size: Size = None,
         dtype: DTypeLike = np.int64,
         endpoint: bool = False,
@@ -319,7 +321,7 @@ class GeneratorDraws(NumpyDraws):
         return _integers(low, high, size, dtype, endpoint)
 
     @staticmethod
-    def permuted(x: Any, *, axis: int | None = None, out: Array | None = None) -> Array:
+    def permuted(x: object, *, axis: int | None = None, out: Array | None = None) -> Array:
         x = np.asarray(plain(x))
         if axis is None:
             shuffled = NumpyDraws.permutation(np.ravel(x)).reshape(np.shape(x))
@@ -345,11 +347,13 @@ class RandomStateDraws(NumpyDraws):
         return NumpyDraws.standard_normal(shape or None)
 
     @staticmethod
-    def randint(low: Any, high: Any = None, size: Size = None, dtype: DTypeLike = int) -> Drawn:
+    def randint(
+        low: Drawn, high: Drawn | None = None, size: Size = None, dtype: DTypeLike = int
+    ) -> Drawn:
         return _integers(low, high, size, dtype)
 
     @staticmethod
-    def random_integers(low: Any, high: Any = None, size: Size = None) -> Drawn:
+    def random_integers(low: Drawn, high: Drawn | None = None, size: Size = None) -> Drawn:
         first, last = (1, low) if high is None else (low, high)
         return _integers(first, last, size, np.int64, endpoint=True)
 
@@ -373,7 +377,7 @@ class PythonDraws:
         return _triangular(low, (low + high) / 2 if mode is None else mode, high)
 
     @staticmethod
-    def randrange(start: Any, stop: Any = None, step: Any = 1) -> Numeric:
+    def randrange(start: object, stop: object = None, step: Any = 1) -> Numeric:
         if not all(isinstance(x, int | np.integer | None) for x in (start, stop, step)):
             start, stop, step = (x if x is None else _whole(plain(x)) for x in (start, stop, step))
         if stop is None:
@@ -433,7 +437,7 @@ def _item(items: Any, position: Numeric) -> Any:
     return get_item(items, position) if is_symbolic(position) else items[plain(position)]
 
 
-def from_scipy(family: Any, given: tuple[Any, ...], named: dict[str, Any]) -> Drawn:
+def from_scipy(family: Any, given: tuple[object, ...], named: dict[str, Any]) -> Drawn:
     """``family.rvs(*given, **named)``."""
     size = named.pop("size", None)
     count = family.numargs + (1 if hasattr(family, "pmf") else 2)
@@ -466,12 +470,12 @@ class _FamilyKey:
         with np.printoptions(threshold=2**62, floatmode="unique"):
             self._key = type(family), repr(made_from), "" if _is_scipys(family) else repr(own)
 
-    def __eq__(self, other: Any) -> bool:
+    def __eq__(self, other: object) -> bool:
         return isinstance(other, _FamilyKey) and self._key == other._key
 
     def __hash__(self) -> int:
         return hash(self._key)
 
 
-def _is_scipys(family: Any) -> bool:
+def _is_scipys(family: object) -> bool:
     return bool(type(family).__module__.startswith("scipy."))

@@ -64,5 +64,5 @@ class Sources:
                 source.write(source.state)
 
 
-def _comparable(state: Any) -> bytes:
+def _comparable(state: object) -> bytes:
     return pickle.dumps(state.numpy() if hasattr(state, "numpy") else state)

@@ -91,7 +91,7 @@ class Graph:
             node.value = value.item() if isinstance(value, np.generic) else value
         return node
 
-    def input(self, name: Hashable, kinds: Kinds, **attributes: Any) -> Node:
+    def input(self, name: Hashable, kinds: Kinds, **attributes: object) -> Node:
         """The node of a variable, a draw or a part of the action."""
         node = self._nodes.get((name, kinds))
         if node is None:

@@ -59,11 +59,11 @@ class Encoder:
         self._keeps_views = False
         self._kinds: dict[tuple[type, Hashable], int] = {}
 
-    def encode_field(self, field: Field, value: Any) -> Code:
+    def encode_field(self, field: Field, value: object) -> Code:
         """The code of an attribute."""
         raise NotImplementedError
 
-    def encode_number(self, value: Any, field: Field) -> Code:
+    def encode_number(self, value: object, field: Field) -> Code:
         """The code of a number or of its proxy."""
         raise NotImplementedError
 
@@ -71,7 +71,9 @@ class Encoder:
         """The code of an array of numbers, or None if that is to be its bytes."""
         raise NotImplementedError
 
-    def elements_of(self, container: Any, indices: Iterable[object], items: list[Any]) -> list[Any]:
+    def elements_of(
+        self, container: object, indices: Iterable[object], items: list[Any]
+    ) -> list[Any]:
         """What is encoded for the ``items`` at these indices of a list or an array."""
         raise NotImplementedError
 
@@ -133,7 +135,7 @@ class Encoder:
             return decoding.instance, kind, *self._attributes(variables, kind, field)
         return self._other(value, field)
 
-    def pinned(self, value: Any, field: Field) -> Code:
+    def pinned(self, value: object, field: Field) -> Code:
         """The code of a value that is decoded with real numbers, such as a key."""
         self.pinning += 1
         try:
@@ -240,7 +242,7 @@ class Encoder:
         if len(value) > 1:
             self.has_sets.add(field.label)
 
-        def rank(item: Any) -> int:
+        def rank(item: object) -> int:
             outer, self.met, self.memory = (self.met, self.memory), {}, {}
             code, (self.met, self.memory) = self.pinned(item, field), outer
             return hash(code)
@@ -250,7 +252,7 @@ class Encoder:
             return decoding.any_set, type(value), (decoding.members, codes)
         return decoding.any_set, type(value), self.pinned(tuple(sorted(value, key=rank)), field)
 
-    def _generator(self, value: Any, kind: type[SourceProxy], field: Field) -> Code:
+    def _generator(self, value: object, kind: type[SourceProxy], field: Field) -> Code:
         """The code of a generator made during a run. All unseeded ones of a class share it."""
         why = getattr(
             value, "spent", f"was made in a way that cannot be followed, in {field.label}"
@@ -294,7 +296,7 @@ class Encoder:
         rest = state, items and tuple(items), pairs and tuple(pairs)
         return decoding.reduced, self.pinned((make, arguments), field), self.pinned(rest, field)
 
-    def _by_reference(self, value: Any) -> Code:
+    def _by_reference(self, value: object) -> Code:
         self.constants[id(value)] = value
         return decoding.constant, id(value)
 

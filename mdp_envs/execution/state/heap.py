@@ -94,7 +94,7 @@ class Heap:
         Such objects and tables of data that can be pickled, each with its path and its digest.
     """
 
-    def __init__(self, root: Any, patches: Patches, bypassed: Iterable[object] = ()) -> None:
+    def __init__(self, root: object, patches: Patches, bypassed: Iterable[object] = ()) -> None:
         self.objects: dict[int, object] = {}
         self.holders: dict[int, list[Holder]] = {}
         self.contents: dict[int, list[int]] = {}
@@ -138,7 +138,9 @@ class Heap:
         if type(holder) is int:
             self.contents.setdefault(holder, []).append(key)
 
-    def _place(self, store: Any, key: Any, value: Any, path: str, holder: Holder | None) -> object:
+    def _place(
+        self, store: object, key: object, value: Any, path: str, holder: Holder | None
+    ) -> object:
         """Follow ``store[key]``, which is ``value``, and return what stands there afterwards."""
         kind = type(value)
         if kind in ATOMS or (kind is tuple and ATOMS.issuperset(map(type, value))):
@@ -185,11 +187,11 @@ class Heap:
         if kind not in CONTAINERS and _is_open(kind):
             self._visit_instance(value, path)
 
-    def _compare_later(self, value: Any, path: str) -> None:
+    def _compare_later(self, value: object, path: str) -> None:
         if (digest := _digest(value)) is not None:
             self.opaque.append((path, value, digest))
 
-    def _visit_container(self, value: Any, path: str) -> None:
+    def _visit_container(self, value: object, path: str) -> None:
         key = id(value)
         if isinstance(value, np.ndarray):
             if isinstance(value.base, np.ndarray):
@@ -292,7 +294,7 @@ class Heap:
             self._follow(space, name, variables.get(name, MISSING))
         return variables.get(name)
 
-    def _follow(self, space: Namespace, name: str, value: Any) -> None:
+    def _follow(self, space: Namespace, name: str, value: object) -> None:
         """Follow one variable of a class or a module, and watch it unless it holds code."""
         path = f"{space.path}.{name}"
         placed = self._place(space.store, name, value, path, (space, name))
@@ -313,7 +315,7 @@ class Heap:
         return space
 
 
-def is_tensor(value: Any) -> bool:
+def is_tensor(value: object) -> bool:
     """Whether ``value`` is a tensor of torch."""
     return (type(value).__module__, type(value).__name__) == ("torch", "Tensor")
 

@@ -199,7 +199,9 @@ class Snapshots(Encoder, Decoder):
             return np.array(numbers, dtype).reshape(shape).copy()
         return TracedArray(objects(numbers, shape), dtype)
 
-    def elements_of(self, container: Any, indices: Iterable[object], items: list[Any]) -> list[Any]:
+    def elements_of(
+        self, container: object, indices: Iterable[object], items: list[Any]
+    ) -> list[Any]:
         """In a round, all numbers of a container that holds a proxy become new proxies.
 
         Otherwise each pattern of plain and traced elements would have its own rounds.
@@ -223,7 +225,7 @@ class Snapshots(Encoder, Decoder):
         traced = field.role is _TRACED and not self.fields.lessons.plain
         return traced and not self.pinning and self._mode is _Mode.STATE
 
-    def encode_field(self, field: Field, value: Any) -> Code:
+    def encode_field(self, field: Field, value: object) -> Code:
         role, kind = field.role, type(value)
         if self._mode is _Mode.ROUND:  # where a dead variable may hold what this call still needs
             return self.encode(value, field)
@@ -357,7 +359,7 @@ class Snapshots(Encoder, Decoder):
             if field.unsafe:
                 run.stop(Needed(frozenset({field}), None, None))
 
-    def _is_shared(self, value: Any) -> bool:
+    def _is_shared(self, value: object) -> bool:
         held = value._items if type(value) is TracedArray else value
         if type(held) is np.ndarray and held.base is not None and self._is_shared(held.base):
             return True

@@ -21,7 +21,7 @@ _COPIED = {("pandas", "DataFrame"), ("pandas", "Series")}
 class Forbidden:
     """The proxy for an object whose state cannot be saved. Using it in a run is a refusal."""
 
-    def __init__(self, original: Any, what: str) -> None:
+    def __init__(self, original: object, what: str) -> None:
         self._original, self._what = original, what
 
     def _real(self) -> Any:
@@ -40,7 +40,7 @@ class Forbidden:
             raise AttributeError(name)
         return getattr(self._real(), name)
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> object:
+    def __call__(self, *arguments: object, **keywords: object) -> object:
         return self._real()(*arguments, **keywords)
 
     def __iter__(self) -> Iterator[object]:
@@ -53,7 +53,7 @@ class Forbidden:
 class Muted:
     """The proxy for an open file or a CSV writer, and drops what a run writes to it."""
 
-    def __init__(self, original: Any) -> None:
+    def __init__(self, original: object) -> None:
         self._original = original
 
     def __getattr__(self, name: str) -> object:
@@ -62,7 +62,7 @@ class Muted:
         return getattr(self._original, name)
 
 
-def _drop(*written: Any, **_: Any) -> int:
+def _drop(*written: object, **_: object) -> int:
     current().discard(written)
     return 0
 
@@ -97,7 +97,7 @@ def _own_cache(cached: Any) -> Callable[..., object]:
     """A cached function that uses a separate cache in a run, and refuses to cache a draw."""
 
     @lru_cache(**cached.cache_parameters())
-    def compute(*arguments: Any, **keywords: Any) -> object:
+    def compute(*arguments: object, **keywords: object) -> object:
         run = current()
         before = run.draws
         result = cached.__wrapped__(*arguments, **keywords)
@@ -109,7 +109,7 @@ def _own_cache(cached: Any) -> Callable[..., object]:
         return result
 
     @wraps(cached.__wrapped__)
-    def call(*arguments: Any, **keywords: Any) -> object:
+    def call(*arguments: object, **keywords: object) -> object:
         if active.run is None:
             return cached(*arguments, **keywords)
         return compute(*plain(arguments), **plain(keywords))

@@ -53,7 +53,7 @@ class _NotModelled(Exception):
     """A model does not cover these arguments, so the real function gets their pinned values."""
 
 
-def call(function: Callable[..., Any], *given: Any, **named: Any) -> Any:
+def call(function: Callable[..., Any], *given: object, **named: object) -> Any:
     """Call a function or a type of NumPy."""
     if not (holds_proxy(given) or holds_proxy(named)):
         made = function(*given, **named)
@@ -91,11 +91,11 @@ def _accepts(model: Callable[..., object], count: int, names: tuple[str, ...]) -
     return True
 
 
-def _is_traceable(array: Any) -> bool:
+def _is_traceable(array: object) -> bool:
     return type(array) is np.ndarray and array.dtype.type in NUMBERS and array.size <= LARGEST_ARRAY
 
 
-def _ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **named: Any) -> object:
+def _ufunc(_: object, ufunc: np.ufunc, method: str, *inputs: object, **named: object) -> object:
     out = named.pop("out", None)
     (out,) = out if type(out) is tuple and len(out) == 1 else (out,)
     if method == "__call__" and not named and ufunc.nout == 1 and len(inputs) == ufunc.nin:
@@ -122,9 +122,9 @@ def _ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **named: Any) -> 
 
 
 def _function(
-    _: Any,
+    _: object,
     function: Callable[..., object],
-    types: Any,
+    types: object,
     given: tuple[object, ...],
     named: dict[str, object],
 ) -> object:
@@ -147,7 +147,7 @@ def _models(*functions: Callable[..., object]) -> Callable[[Model], Model]:
     return register
 
 
-def _traced(value: Any, dtype: DTypeLike | None = None) -> TracedArray:
+def _traced(value: object, dtype: DTypeLike | None = None) -> TracedArray:
     """``np.asarray(value, dtype)``, whether or not it holds a proxy."""
     if dtype is None:
         dtype = value.dtype if type(value) is TracedArray else np.asarray(real_of(value)).dtype
@@ -159,7 +159,7 @@ def _traced(value: Any, dtype: DTypeLike | None = None) -> TracedArray:
 
 @_models(np.array, np.copy)
 def _array(
-    object: Any, dtype: DTypeLike | None = None, *, copy: bool | None = True
+    object: object, dtype: DTypeLike | None = None, *, copy: bool | None = True
 ) -> TracedArray | Array:
     found = _traced(object, dtype)
     if type(object) is TracedArray and found._items is object._items:
@@ -168,12 +168,12 @@ def _array(
 
 
 @_models(np.asarray, np.asanyarray)
-def _as_array(a: Any, dtype: DTypeLike | None = None) -> TracedArray | Array:
+def _as_array(a: object, dtype: DTypeLike | None = None) -> TracedArray | Array:
     return _array(a, dtype, copy=False)
 
 
 @_models(np.full)
-def _full(shape: Any, fill_value: Any, dtype: DTypeLike | None = None) -> TracedArray | Array:
+def _full(shape: object, fill_value: object, dtype: DTypeLike | None = None) -> TracedArray | Array:
     real = np.full(plain(shape), real_of(fill_value), dtype)
     if not _is_traceable(real):
         raise _NotModelled
@@ -182,7 +182,7 @@ def _full(shape: Any, fill_value: Any, dtype: DTypeLike | None = None) -> Traced
     )
 
 
-def _of_layout(function: Callable[..., Any]) -> None:
+def _of_layout(function: Callable[..., object]) -> None:
     _FUNCTIONS[function] = lambda a, *given, **named: call(
         function, real_of(a), *plain(given), **named
     )
@@ -196,7 +196,7 @@ for _each in (np.zeros_like, np.ones_like, np.empty_like, np.shape, np.ndim, np.
 def _moving(function: Callable[..., Any], data: tuple[int, ...], several: bool = False) -> None:
     """Model a function that only moves the elements of the arguments at the positions ``data``."""
 
-    def model(*given: Any, **named: Any) -> TracedArray | Array:
+    def model(*given: Any, **named: object) -> TracedArray | Array:
         if len(given) <= data[-1] or named.keys() & {"out", "dtype", "casting", "values"}:
             raise _NotModelled
         named = plain(named)
@@ -226,7 +226,7 @@ _moving(np.insert, (0, 2))
 
 
 @_models(np.where)
-def _where(condition: Any, x: Any, y: Any) -> TracedArray | Array:
+def _where(condition: object, x: object, y: object) -> TracedArray | Array:
     real = np.where(*map(real_of, (condition, x, y)))
     if not _is_traceable(real):
         raise _NotModelled
@@ -239,7 +239,7 @@ def _where(condition: Any, x: Any, y: Any) -> TracedArray | Array:
 
 @_models(np.clip)
 def _clip(
-    a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None
+    a: Any, a_min: object = None, a_max: object = None, *, min: object = None, max: object = None
 ) -> Numeric | Array:
     low, high = min if a_min is None else a_min, max if a_max is None else a_max
     kind = np.clip(real_of(a), real_of(low), real_of(high)).dtype
@@ -251,7 +251,7 @@ def _clip(
 
 
 @_models(np.round, np.around)
-def _round(a: Any, decimals: Numeric = 0) -> Numeric | Array:
+def _round(a: object, decimals: Numeric = 0) -> Numeric | Array:
     array = _traced(a)
     if array.dtype.kind == "f" and not plain(decimals):
         return elementwise(np.rint, (a,))
@@ -265,7 +265,7 @@ def _reduction(
     """Register a reduction's model, which gets the numbers along an axis and the result's type."""
 
     def register(along: Reducer) -> Reducer:
-        def model(a: Any, axis: Any = None) -> Numeric | Array:
+        def model(a: object, axis: object = None) -> Numeric | Array:
             array = _traced(a)
             real = function(real_of(array), axis=axis)
             if not array.size or not isinstance(axis, int | None):
@@ -330,7 +330,7 @@ _reduction(np.argmin)(partial(_position_of_best, lambda a, b: a < b))
 
 
 @_models(np.cumsum)
-def _cumulative_sum(a: Any) -> TracedArray | Array:
+def _cumulative_sum(a: object) -> TracedArray | Array:
     array = _traced(a)
     kind = np.cumsum(real_of(array)).dtype.type
     sums = accumulate([cast(x, kind) for x in elements(array)], partial(apply, np.add))
@@ -338,7 +338,7 @@ def _cumulative_sum(a: Any) -> TracedArray | Array:
 
 
 @_models(np.dot)
-def _dot(a: Any, b: Any) -> Numeric | Array:
+def _dot(a: object, b: object) -> Numeric | Array:
     one, other = _traced(a), _traced(b)
     real = np.dot(real_of(one), real_of(other))
     if one.ndim == other.ndim == 1 and real.dtype.kind == "f":  # in the order of the real library
@@ -353,14 +353,14 @@ def _dot_of_halves(*numbers: float) -> float:
 
 
 @_models(np.array_equal)
-def _array_equal(a1: Any, a2: Any) -> Numeric:
+def _array_equal(a1: object, a2: object) -> Numeric:
     if shape_of(a1) != shape_of(a2):
         return False
     return cast(call(np.all, _traced(a1) == _traced(a2)), bool)
 
 
 @_models(np.linalg.norm)
-def _norm(x: Any, ord: Any = None) -> Numeric:
+def _norm(x: object, ord: object = None) -> Numeric:
     if len(shape_of(x)) != 1 or holds_proxy(ord):
         raise _NotModelled
     return apply(_norm_of_order(ord), *elements(_traced(x)))
@@ -372,7 +372,7 @@ def _norm_of_order(order: Hashable) -> Callable[..., float]:
 
 
 @_models(np.searchsorted)
-def _search_sorted(a: Any, v: Any, side: str = "left") -> Numeric | Array:
+def _search_sorted(a: object, v: object, side: str = "left") -> Numeric | Array:
     if type(v) is TracedArray:
         return array_of(
             objects([call(np.searchsorted, a, x, side) for x in elements(v)], v.shape), np.intp
@@ -385,7 +385,7 @@ def _search_sorted(a: Any, v: Any, side: str = "left") -> Numeric | Array:
 
 
 @_models(np.diff)
-def _difference(a: Any) -> Numeric:
+def _difference(a: object) -> Numeric:
     array = _traced(a)
     if array.dtype == bool:
         raise _NotModelled
@@ -393,7 +393,7 @@ def _difference(a: Any) -> Numeric:
 
 
 @_models(np.argsort)
-def _order(a: Any) -> Indices:
+def _order(a: object) -> Indices:
     """Modelled only for continuous draws, which never tie. NumPy orders ties in its own way."""
     numbers: list[Any] = elements(a)
     if len(shape_of(a)) != 1 or sum(not is_continuous(x) for x in numbers) > 1:
@@ -402,7 +402,7 @@ def _order(a: Any) -> Indices:
 
 
 @_models(np.sort)
-def _sorted(a: Any) -> TracedArray | Array:
+def _sorted(a: object) -> TracedArray | Array:
     array = _traced(a)
     numbers = elements(array)
     if array.ndim != 1 or array.dtype.kind == "f" or array.size > _SEQUENTIAL_SUM * 2:

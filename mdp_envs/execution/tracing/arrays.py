@@ -68,7 +68,7 @@ class TracedArray(Proxy):
     def _copy(self) -> Array:
         return _typed(map(plain, self._items.flat), self._items.shape, self.dtype)
 
-    def _apply(self, function: Callable[..., Any], operands: tuple[Any, ...]) -> Any:
+    def _apply(self, function: Callable[..., object], operands: tuple[object, ...]) -> Any:
         if function in UFUNCS:
             return elementwise(UFUNCS[function], operands)
         if isinstance(function, type) and issubclass(function, np.generic) and self.ndim:
@@ -126,7 +126,7 @@ class TracedArray(Proxy):
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         return self._copy().__reduce_ex__(protocol)
 
-    def __copy__(self, *_: Any, **__: Any) -> "TracedArray":
+    def __copy__(self, *_: object, **__: object) -> "TracedArray":
         return TracedArray(self._items.copy(), self.dtype)
 
     __deepcopy__ = __copy__
@@ -136,14 +136,14 @@ class TracedArray(Proxy):
         shown = show(real_of(self))
         return str(run.texts.of(self, show, shown)) if run and run.traces else shown
 
-    def __getitem__(self, key: Any) -> Numeric:
+    def __getitem__(self, key: object) -> Numeric:
         if holds_proxy(key) and (position := flat_position(key, self.shape)) is not None:
             items = list(map(self._element, self._items.flat))
             if len(items) <= MOST_SELECTS:
                 return select(position, items)
         return self._wrapped(self._items[plain_key(key)])
 
-    def __setitem__(self, key: Any, value: Any) -> None:
+    def __setitem__(self, key: object, value: object) -> None:
         items, new = self._items, items_of(value, self.dtype)
         if holds_proxy(key) and not new.ndim and items.size <= MOST_SELECTS:
             chosen: Iterable[object] | None = None
@@ -175,11 +175,11 @@ class TracedArray(Proxy):
         kind = type(self.dtype.type(0).item())
         return objects([cast(item, kind) for item in self._items.flat], self.shape).tolist()
 
-    def item(self, *position: Any) -> Numeric:
+    def item(self, *position: object) -> Numeric:
         """As ``ndarray.item``."""
         return cast(self._items.item(*plain(position)), type(self.dtype.type(0).item()))
 
-    def fill(self, value: Any) -> None:
+    def fill(self, value: object) -> None:
         """As ``ndarray.fill``."""
         self[...] = value
 
@@ -247,7 +247,7 @@ def real_of(value: Any) -> Any:
     )
 
 
-def _is_nested(value: Any) -> bool:
+def _is_nested(value: object) -> bool:
     kind = type(value)
     return issubclass(kind, list | tuple) or kind.__name__ == "deque"
 
@@ -299,7 +299,7 @@ def _stored(number: Numeric, dtype: np.dtype) -> Numeric:
     return cell[0]
 
 
-def plain_key(key: Any) -> Any:
+def plain_key(key: object) -> Any:
     """An index with no proxy in it. NumPy pins the bounds of a slice itself."""
     if type(key) is Traced:
         return key._number()
@@ -307,7 +307,7 @@ def plain_key(key: Any) -> Any:
 
 
 def with_real_arrays(
-    function: Callable[..., Any], given: tuple[Any, ...], named: Mapping[str, Any]
+    function: Callable[..., object], given: tuple[object, ...], named: Mapping[str, object]
 ) -> Any:
     """Call a function that is not modelled, and write back what it changes in an array."""
     copies = {id(x): (x, x._copy()) for x in (*given, *named.values()) if type(x) is TracedArray}

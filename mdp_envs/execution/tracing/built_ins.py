@@ -32,14 +32,14 @@ _PURE_CALLS = {"all", "any", "abs", "len", "min", "max", "sum", "range"}
 _COMPENSATED_SUM = sys.version_info >= (3, 12)
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return type(value) in NUMBERS or type(value) in (Traced, Dead)
 
 
 def _extreme(
     built_in: Callable[..., object], is_better: Callable[[Numeric, Numeric], object]
 ) -> Callable[..., object]:
-    def extreme(*given: Any, **named: Any) -> object:
+    def extreme(*given: Any, **named: object) -> object:
         if named or not given:
             return built_in(*given, **named)
         if len(given) == 1:
@@ -122,7 +122,7 @@ ORIGINALS: dict[CodeType, CodeType] = {}  # from instrumented code to the code t
 
 
 def _conversion(kind: type) -> Callable[..., object]:
-    def convert(*given: Any, **named: Any) -> object:
+    def convert(*given: object, **named: object) -> object:
         if len(given) == 1 and not named and issubclass(type(given[0]), Proxy):
             return cast(given[0], kind)
         return kind(*given, **named)
@@ -130,13 +130,13 @@ def _conversion(kind: type) -> Callable[..., object]:
     return convert
 
 
-def _type(*given: Any, **named: Any) -> object:
+def _type(*given: object, **named: object) -> object:
     if len(given) == 1 and issubclass(type(given[0]), Proxy):
         return given[0].__class__
     return type(*given, **named)
 
 
-def _is_instance(value: Any, kinds: Any) -> bool:
+def _is_instance(value: object, kinds: Any) -> bool:
     if type(value) is Traced:
         return isinstance(settled(value, lambda kind: isinstance(kind(0), kinds))._value, kinds)
     return isinstance(value, kinds)
@@ -147,7 +147,7 @@ def _length(value: Any) -> object:
 
 
 def _of_numbers(function: Callable[..., object]) -> Callable[..., object]:
-    def call(*given: Any, **named: Any) -> object:
+    def call(*given: object, **named: object) -> object:
         if not named and holds_proxy(given, 1) and all(map(_is_number, given)):
             return apply(function, *given)
         return function(*plain(given), **plain(named))
@@ -169,7 +169,7 @@ REPLACEMENTS: dict[object, Callable[..., Any]] = {
 }
 
 
-def is_same(one: Any, other: Any) -> Numeric:
+def is_same(one: object, other: object) -> Numeric:
     """``one is other``, where one of them is a proxy."""
     if one is other:
         return True

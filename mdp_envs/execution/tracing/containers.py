@@ -53,14 +53,14 @@ def _is_simple(value: Any) -> bool:
     return all(type(x) in NUMBERS or (type(x) is Traced and not is_continuous(x)) for x in parts)
 
 
-def count(items: Sequence[object], value: Any) -> Numeric:
+def count(items: Sequence[object], value: object) -> Numeric:
     """``items.count(value)``."""
     if len(items) <= MOST_SELECTS and _is_simple(value) and all(map(_is_simple, items)):
         return sum(cast(_equal(item, value), int) for item in items)
     return items.count(value)
 
 
-def contains(container: Any, item: Any) -> Numeric:
+def contains(container: Any, item: object) -> Numeric:
     """``item in container``."""
     kind = type(container)
     if kind in SEQUENCES and len(container) <= MOST_SELECTS and holds_proxy((item, container)):
@@ -74,7 +74,7 @@ def contains(container: Any, item: Any) -> Numeric:
     return item in container
 
 
-def _is_key(key: Any) -> bool:
+def _is_key(key: object) -> bool:
     parts = key if type(key) is tuple else (key,)
     return any(map(is_symbolic, parts)) and _is_simple(key)
 
@@ -90,7 +90,7 @@ def _of_key(key: Any, table: Hashable, function: Callable[[Any], float], kinds: 
     return Traced(next(iter(kinds))(scalar(*map(value_of, parts))), node, trace)
 
 
-def get_item(container: Any, key: Any) -> Any:
+def get_item(container: Any, key: object) -> Any:
     """``container[key]``, where the key holds a proxy."""
     kind = type(container)
     if kind is dict and _is_key(key) and len(container) <= _LARGEST_TABLE:
@@ -112,7 +112,7 @@ def get_item(container: Any, key: Any) -> Any:
     return container[key]
 
 
-def row_of(rows: Any, index: Any) -> object:
+def row_of(rows: Any, index: object) -> object:
     """``rows[index]``, or a deferred `Row` if the rows make a rectangular table."""
     if type(rows) in (list, tuple) and type(index) is Traced and is_symbolic(index):
         is_table = set(map(type, rows)) <= {list, tuple, str} and len(set(map(len, rows))) == 1
@@ -121,7 +121,7 @@ def row_of(rows: Any, index: Any) -> object:
     return get_item(rows, index)
 
 
-def _from_rows(row: Row, column: Any) -> object:
+def _from_rows(row: Row, column: object) -> object:
     rows, index = row
     items, shape = list(chain.from_iterable(rows)), (len(rows), len(rows[0]))
     if len(items) > MOST_SELECTS and Traced in map(type, items):
@@ -130,7 +130,7 @@ def _from_rows(row: Row, column: Any) -> object:
 
 
 def _from_sequence(
-    items: list[Any], key: Any, shape: tuple[int, ...], otherwise: Callable[[], object]
+    items: list[Any], key: object, shape: tuple[int, ...], otherwise: Callable[[], object]
 ) -> object:
     if (position := flat_position(key, shape)) is None:
         return otherwise()
@@ -173,7 +173,7 @@ def _from_items(items: list[Any], position: Traced) -> object:
     return look_up(position, items, frozenset(kinds), (np.array(items).tobytes(), kinds))
 
 
-def _from_array(array: Array, key: Any) -> Numeric | Array:
+def _from_array(array: Array, key: object) -> Numeric | Array:
     parts = key if type(key) is tuple else (key,)
     row = array.shape[len(parts) :]
     small = array.size <= _LARGEST_TABLE and math.prod(row) <= _LONGEST_ROW
@@ -188,7 +188,7 @@ def _from_array(array: Array, key: Any) -> Numeric | Array:
     return array_of(items, array.dtype)
 
 
-def set_item(container: Any, key: Any, value: Any) -> None:
+def set_item(container: Any, key: object, value: object) -> None:
     """``container[key] = value``, where the key or the value holds a proxy."""
     kind = type(container)
     if kind is np.ndarray and container.dtype.type in NUMBERS:
@@ -204,7 +204,7 @@ def set_item(container: Any, key: Any, value: Any) -> None:
     container[key] = value
 
 
-def _family(value: Any) -> Kinds | None:
+def _family(value: object) -> Kinds | None:
     if type(value) not in NUMBERS and (type(value) is not Traced or is_continuous(value)):
         return None
     return family(type(value_of(value)))

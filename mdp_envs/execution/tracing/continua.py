@@ -290,7 +290,7 @@ class Continua:
         return not curved and not any(x in self._draws and not x.is_float for x in found)
 
     def _narrow(
-        self, function: Callable[..., Any], operands: tuple[Numeric, ...], nodes: list[Node]
+        self, function: Callable[..., object], operands: tuple[Numeric, ...], nodes: list[Node]
     ) -> Numeric:
         """Arithmetic with a narrow type is linear where its result has 64 bits."""
         values = list(map(value_of, operands))
@@ -374,7 +374,7 @@ class Continua:
     ) -> Numeric:
         if not self._is_affine(nodes):
             if ops.OPERATIONS[function] in (ops.EQUAL, ops.UNEQUAL):
-                return function(self._stepped(nodes, _order), 1)
+                return function(self._stepped(nodes, _three_way), 1)
             return self._stepped(nodes, function) == 1
         forms = list(map(self._form, nodes))
         if all(len(scales) == 1 for scales, _ in forms):
@@ -442,7 +442,7 @@ class Continua:
         return one.ranking.index(one) < one.ranking.index(two)
 
 
-def _order(a: float, b: float) -> int:
+def _three_way(a: float, b: float) -> int:
     """0, 1 or 2, as ``a`` is below, at or above ``b``."""
     return 2 if a > b else 1 if a == b else 0
 

@@ -64,7 +64,7 @@ class Dead(Proxy):
     def __init__(self, node: Node, layout: Array | None = None) -> None:
         self._node, self._layout = node, layout
 
-    def _plain(self, *_: Any, **__: Any) -> NoReturn:
+    def _plain(self, *_: object, **__: object) -> NoReturn:
         run = current()
         run.stop(Needed(self._node.dead, run.stage or None, run.line()))
 
@@ -95,7 +95,7 @@ class Dead(Proxy):
             nodes.append(trace.graph.constant(0))
         return Dead(trace.graph.apply(operation, NONE, *nodes))
 
-    def _merged(self, *others: Any, **_: Any) -> "Dead":
+    def _merged(self, *others: object, **_: object) -> "Dead":
         """The result of any operation on this value and ``others``."""
         origins = self._node.dead.union(*(each._node.dead for each in dead_in(others)))
         return unknown(current_trace().graph, origins)
@@ -110,28 +110,28 @@ class Dead(Proxy):
                 self._plain()
             frame = frame.f_back
 
-    def _reflected(self, function: Callable[..., object], other: Any) -> "Dead":
+    def _reflected(self, function: Callable[..., object], other: object) -> "Dead":
         if hasattr(type(other), "clear"):  # `other += self` would have changed `other` in place
             self._plain()
         return self._apply(function, (other, self))
 
-    def _in_place(self, function: Callable[..., object], other: Any) -> "Dead":
+    def _in_place(self, function: Callable[..., object], other: object) -> "Dead":
         self._note(written=True, stored=_consumed(other))
         result = self._apply(function, (self, other))
         return result if self._layout is None else Dead(result._node, self._layout)
 
-    def __getitem__(self, key: Any) -> "Dead":
+    def __getitem__(self, key: object) -> "Dead":
         self._note(indexed=True)
         self._may_raise()
         return self._merged(key)
 
-    def __setitem__(self, key: Any, value: Any = 0) -> None:
+    def __setitem__(self, key: object, value: object = 0) -> None:
         self._note(written=True, stored=_consumed(value) if type(key) is slice else value)
         self._may_raise()
 
     __delitem__ = __setitem__
 
-    def __contains__(self, item: Any) -> bool:
+    def __contains__(self, item: object) -> bool:
         self._note(indexed=True)
         return bool(self._merged(item))
 
@@ -146,7 +146,7 @@ class Dead(Proxy):
         if name not in _WRITING and name not in _REMOVING:
             self._plain()
 
-        def method(*arguments: Any, **keywords: Any) -> Dead | None:
+        def method(*arguments: object, **keywords: object) -> Dead | None:
             if name == "get" and len(arguments) < 2:
                 self._plain()
             if name in ("pop", "popleft"):
@@ -169,7 +169,7 @@ class Dead(Proxy):
 
     __str__ = __repr__ = __format__
 
-    def _note(self, *, indexed: bool = False, written: bool = False, stored: Any = 0) -> None:
+    def _note(self, *, indexed: bool = False, written: bool = False, stored: object = 0) -> None:
         kind = type(stored._value if type(stored) is Traced else stored)
         current().discard([stored])
         for origin in self._node.dead:

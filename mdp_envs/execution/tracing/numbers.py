@@ -83,7 +83,7 @@ class Traced(Proxy):
     def __hash__(self) -> int:
         return hash(self._number())
 
-    def __array__(self, dtype: DTypeLike | None = None, copy: Any = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: object = None) -> Array:
         if is_continuous(self) and dtype in (None, object):  # NumPy can then still compare it
             self._trace.take_over()
             return np.fromiter([self], object).reshape(())
@@ -92,7 +92,7 @@ class Traced(Proxy):
     def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[object, ...]:
         return operator.getitem, ([self._plain()], 0)
 
-    def __copy__(self, *_: Any) -> "Traced":
+    def __copy__(self, *_: object) -> "Traced":
         return self
 
     __deepcopy__ = __copy__
@@ -138,8 +138,8 @@ if TYPE_CHECKING:
         _node: Node
 
 
-def _define(name: str, function: Callable[..., Any], arity: int) -> None:
-    def binary(self: Traced, other: Any) -> object:
+def _define(name: str, function: Callable[..., object], arity: int) -> None:
+    def binary(self: Traced, other: object) -> object:
         return (
             NotImplemented if other is None or type(other) is str else apply(function, self, other)
         )
@@ -206,7 +206,7 @@ def is_symbolic(value: object) -> "TypeGuard[Symbolic]":
     return type(value) is Traced and node_of(value) is not None
 
 
-def value_of(number: Any) -> Any:
+def value_of(number: object) -> Any:
     """The real value, which is not pinned. Use it only for what holds on the whole path."""
     return number._value if type(number) is Traced else number
 
@@ -233,7 +233,7 @@ def in_one_family(number: Traced) -> Traced:
     return settled(number, family)
 
 
-def apply(function: Callable[..., Any], *operands: Any) -> Any:
+def apply(function: Callable[..., object], *operands: Any) -> Any:
     """``function(*operands)``, for a function of numbers that has no side effect."""
     trace, values, nodes = None, [], []
     for operand in operands:
@@ -270,7 +270,7 @@ def apply(function: Callable[..., Any], *operands: Any) -> Any:
     return Traced(result, trace.graph.apply(operation, kinds, *arguments), trace)
 
 
-def _apply_to_others(function: Callable[..., Any], operands: tuple[Any, ...]) -> Any:
+def _apply_to_others(function: Callable[..., object], operands: tuple[Any, ...]) -> Any:
     for operand in operands:
         if type(operand) is not Traced and issubclass(type(operand), Proxy):
             return operand._apply(function, operands)
@@ -297,7 +297,7 @@ def _may_differ_in_sign(arguments: list[Node]) -> bool:
 
 
 @lru_cache(maxsize=4096)
-def signature(function: Callable[..., Any], *kinds: Kinds) -> tuple[Operation | None, Kinds]:
+def signature(function: Callable[..., object], *kinds: Kinds) -> tuple[Operation | None, Kinds]:
     """The operation that computes ``function`` on all these types, and the types of its result."""
     operation = OPERATIONS.get(function)
     if operation is None or not all(each <= WIDE for each in kinds):

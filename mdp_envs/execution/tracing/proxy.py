@@ -14,7 +14,7 @@ class Proxy:
         """The real value, which is pinned."""
         raise NotImplementedError
 
-    def _apply(self, function: Callable[..., Any], operands: tuple[Any, ...]) -> Any:
+    def _apply(self, function: Callable[..., object], operands: tuple[object, ...]) -> Any:
         """``function(*operands)``. `numbers.apply` calls this on a proxy that is no `Traced`."""
         raise NotImplementedError
 

@@ -22,7 +22,7 @@ from mdp_envs.execution.tracing.proxy import Numeric, Proxy
 from mdp_envs.internal.types import Array
 
 
-def choose(test: Any, a: Any, b: Any) -> Any:
+def choose(test: object, a: Any, b: Any) -> Any:
     """``a if test else b``, as an operation where both are numbers that can share one node."""
     for each in (test, a, b):
         if type(each) is not Traced and type(each) not in NUMBERS:

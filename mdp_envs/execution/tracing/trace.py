@@ -239,7 +239,7 @@ class Trace(Run):
     def draw_continuous(self, law: Continuum) -> Numeric:
         return self.continua.new(law)
 
-    def is_drawn(self, seed: Any) -> bool:
+    def is_drawn(self, seed: object) -> bool:
         drawn = is_continuous(seed)
         self.events.append(Note(None, drawn))
         return drawn

@@ -14,6 +14,10 @@ import pytest
 from scipy import stats
 
 from mdp_envs import TabulationError, tabulate
+from mdp_envs.execution.draws.generators import GeneratorProxy
+from mdp_envs.execution.graph.nodes import Graph
+from mdp_envs.execution.tracing.lessons import Lessons
+from mdp_envs.execution.tracing.trace import Trace
 from mdp_envs.tabulation.functions import enumerating
 from tests.support.coded import Coded, by_observation, first_step
 
@@ -394,3 +398,14 @@ def test_a_continuous_result_is_refused():
 def test_a_cut_exponential_reward_has_its_mean():
     found = tabulate(Coded(lambda env, a: (0, min(3, env.np_random.exponential(2)))))
     assert found.unwrapped.r[0, 0] == pytest.approx(2 * (1 - math.exp(-1.5)), rel=1e-12)
+
+
+def test_one_trace_tells_equal_from_greater_for_a_wide_draw_and_a_numpy_integer():
+    def is_equal():
+        target = GeneratorProxy().integers(2)
+        return bool(GeneratorProxy().integers(10**6) == target)
+
+    # The target is 1, and the wide draw lies below it, at it, or above it.
+    traces = [Trace(Graph(), Lessons(), 1000, [1, piece]) for piece in range(3)]
+    assert [trace.execute(is_equal) for trace in traces] == [False, True, False]
+    assert [trace.taken for trace in traces] == [[1, 0], [1, 1], [1, 2]]

@@ -8,7 +8,6 @@ from types import FrameType
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from mdp_envs.execution.errors import TabulationError, at, users_line
-from mdp_envs.execution.laws import NEGLIGIBLE as NEGLIGIBLE
 from mdp_envs.execution.laws import Continuum, Law
 
 NEVER = 2**62

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 
 from mdp_envs.execution.graph.evaluation import Columns, Missing, value_of
 from mdp_envs.execution.graph.nodes import ONLY, Node
+from mdp_envs.execution.laws import NEGLIGIBLE
 from mdp_envs.execution.paths import (
     Branch,
     Draw,
@@ -26,7 +27,7 @@ from mdp_envs.execution.paths import (
     Vertex,
     branch_key,
 )
-from mdp_envs.execution.run import NEGLIGIBLE, TooManyOutcomes
+from mdp_envs.execution.run import TooManyOutcomes
 from mdp_envs.execution.state.snapshots import packing_of
 from mdp_envs.internal.rows import columns_of, distinct_rows, number_rows, runs
 from mdp_envs.internal.types import Array, Floats, Indices, Integers

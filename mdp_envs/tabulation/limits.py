@@ -96,7 +96,7 @@ class Limits:
         self._judge(search, used, now)
 
     def _is_large(self, search: Search) -> bool:
-        calls = search.found * len(search.program.actions)
+        calls = len(search.states.shown) * len(search.program.actions)
         on_arrays = _CALLS_PER_PATH * search.program.paths < calls
         return on_arrays and is_large(search.found, calls * self._outcomes)
 
@@ -147,7 +147,7 @@ class Limits:
     def _count_outcomes(self, search: Search) -> None:
         """Measure a few of the latest calls, and merge rewards if their outcomes are too many."""
         self._next_count, program = 4 * search.found, search.program
-        calls = search.found * len(program.actions)
+        calls = len(search.states.shown) * len(program.actions)
         if calls * len(search.chain.exits) < _MANY_OUTCOMES:
             return
         points, _, actions = search.calls()

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
 from mdp_envs.execution.errors import TabulationError
-from mdp_envs.execution.run import NEGLIGIBLE
+from mdp_envs.execution.laws import NEGLIGIBLE
 from mdp_envs.tabulation.search import Search
 from mdp_envs.tabulation.table import Table
 

@@ -31,7 +31,7 @@ class Points:
     law, first : Growing
         Each point's law, or -1 for an end, and where its targets begin.
     parent, choice : Growing
-        The point that first led to each, or ``-1 - pair`` for a call; and the value drawn there.
+        The point that first led to each, or ``-2 - pair`` for a call; and the value drawn there.
     arrivals : Growing
         The end, the column and the next state of each cell in which a call has ended.
     n_reached : int
@@ -106,7 +106,7 @@ class Points:
         while (parent := int(self.parent.values[point])) >= 0:
             choices.append(int(self.choice.values[point]))
             point = parent
-        return -1 - parent, [each for each in reversed(choices) if each != NO_CHOICE]
+        return -2 - parent, [each for each in reversed(choices) if each != NO_CHOICE]
 
     def reach(self, points: Array, columns: Array, owners: Indices) -> Integers:
         """Mark all that follows some cells. Cells with one owner may be followed together.

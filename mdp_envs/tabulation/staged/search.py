@@ -209,7 +209,7 @@ class StagedSearch:
             if len(new):
                 first[side.chosen[::-1]] = np.arange(pairs.size)[::-1]
                 new = first[new]
-        block.parent.add(len(new), -1 - numbers[new])
+        block.parent.add(len(new), -2 - numbers[new])
         block.choice.add(len(new), NO_CHOICE)
         calls.block[places], calls.point[places] = number, points
         calls.column[places], calls.reward[places] = (

@@ -3,6 +3,7 @@
 from bisect import bisect
 from collections.abc import Sequence
 from random import Random
+from typing import cast
 
 import numpy as np
 
@@ -88,7 +89,7 @@ class FoundStates:
         numbers: dict[Field, list[Array]] = {}
         for shape, index in self.snapshots.items():
             for node, column in zip(shape.inputs, index.columns(slice(None)), strict=True):
-                numbers.setdefault(next(iter(node.origins)), []).append(column)
+                numbers.setdefault(cast(Field, next(iter(node.origins))), []).append(column)
         return numbers
 
     def varying(self, variables: Sequence[Field]) -> set[Field]:

@@ -39,8 +39,8 @@ def from_function(
     ``action_of``. They are numbered in the order of ``states``. Without it, the integers from 0 on
     are their own numbers, and other states are numbered as they are found, breadth first.
 
-    A state that is entered only with ``terminated`` is terminal, and neither function is asked
-    about it. Where a state is entered both with and without, one named ``"end"`` is added, last.
+    A state that is entered only with ``terminated`` is terminal, and neither function is called
+    on it. Where a state is entered both with and without, one named ``"end"`` is added, last.
 
     Parameters
     ----------
@@ -55,8 +55,8 @@ def from_function(
     start : state, or dict from states to probabilities
         Where episodes start.
     states : list, or dict from states to their indices, optional
-        Every state, in the order that your arrays have. Those that cannot be reached are asked
-        about too, and are terminal if ``actions`` gives them none.
+        Every state, in the order that your arrays have. Those that cannot be reached are explored
+        too, and are terminal if ``actions`` gives them none.
     max_states, max_outcomes : int
         The search is refused beyond this many states, or outcomes in all, as it may have no end.
     normalize : bool
@@ -141,7 +141,7 @@ def _listed(states: Any, starts: Iterable[Hashable], max_states: int) -> dict[Ha
 
 
 class _Search:
-    """A breadth-first search, which asks about each state and action once."""
+    """A breadth-first search, which calls ``outcomes`` once for each state and action."""
 
     def __init__(
         self,

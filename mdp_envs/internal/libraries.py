@@ -1,4 +1,4 @@
-"""Telling library code from the user's. Each function answers for one purpose.
+"""Telling library code from the user's. Each function draws the line for one purpose.
 
 Libraries are known by the names of their modules, so that none is imported.
 """

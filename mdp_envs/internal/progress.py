@@ -26,5 +26,5 @@ def progress_bar(show: bool, title: str, total: int | None = None) -> Iterator[C
     with progress.Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
         task = bar.add_task(title, total=total, note="")
         yield lambda note="", done=None: bar.update(
-            task, advance=int(done is None), completed=done, note=note
+            task, advance=1 if done is None else 0, completed=done, note=note
         )

@@ -13,8 +13,8 @@ from mdp_envs.internal.wrappers import (
     EffectKind,
     Layer,
     inner_of,
+    is_stateful,
     is_vectorised,
-    keeps_records,
     space_of,
 )
 from mdp_envs.observations.columns import hashable
@@ -44,7 +44,7 @@ def varying_attributes(thing: object) -> Varies | None:
     if not (isinstance(thing, gym.Env) or is_vectorised(thing)):
         return None
     if inner_of(thing) is not None:
-        records = keeps_records(thing)
+        records = is_stateful(thing)
         return (lambda name: name in vars(thing) and name not in _FIXED) if records else None
     return _STEPPED.__contains__ if has_known_code(thing) else _may_vary
 

@@ -175,9 +175,9 @@ def read_features(features: Any, simulator: CheckedSimulator) -> Basis:
     if getattr(features, "__module__", None) == "planners.approximate.features":
         raise TypeError(f"features is {features.__name__} itself, not called. {_FORMS}")
     if callable(features) and simulator.problem and not simulator.problem.observations.are_indices:
-        seen = simulator.problem.observations
-        width = flatdim(seen.space) if seen.space.is_np_flattenable else 1
-        return Basis(simulator, partial(_of_observations, features, seen), width)
+        observations = simulator.problem.observations
+        width = flatdim(observations.space) if observations.space.is_np_flattenable else 1
+        return Basis(simulator, partial(_of_observations, features, observations), width)
     if callable(features):
         return Basis(simulator, features)
     if not (isinstance(features, OneHot | list | tuple) or hasattr(features, "shape")):
@@ -229,8 +229,10 @@ def _rows(table: Any, states: States) -> Floats:
     return table[states].toarray() if sp.issparse(table) else table[states]
 
 
-def _of_observations(function: Callable[[Any], Any], seen: Observations, states: States) -> Any:
-    return function(seen.batch(states))
+def _of_observations(
+    function: Callable[[Any], Any], observations: Observations, states: States
+) -> Any:
+    return function(observations.batch(states))
 
 
 def _of_vectors(function: Callable[[Any], Any], n_states: int, states: States) -> Any:

@@ -16,7 +16,7 @@ class FittedPolicy(StatePolicy):
 
     `approximate_policy_iteration` makes these. ``policy(state)`` is the action in one state, and
     ``policy.actions(states)`` those in a batch, both with the environment's own observations and
-    actions. It works them out when asked, and never chooses an infeasible action. Where the problem
+    actions. It computes them when called, and never chooses an infeasible action. Where the problem
     has a table, ``np.asarray(policy)`` is the ``(S,)`` indices of its actions. It can be pickled
     if the problem and the features can.
 

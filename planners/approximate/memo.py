@@ -13,7 +13,7 @@ _MOST_SLOTS = 2**18
 
 
 class Memo:
-    """A function of a batch of states, which is asked only about states not seen lately.
+    """A function of a batch of states, with a cache of its latest results.
 
     Rollouts return to the same states again and again, and a decision costs far more than a step.
     Each state has one slot, found by hashing, and evicts whatever was there. The whole state is
@@ -42,11 +42,11 @@ class Memo:
         self._claims[slots] = rows
         winners = self._claims.take(slots)
         won = winners == rows
-        asked = won | _differ(keys.take(winners, axis=0), keys)
+        uncached = won | _differ(keys.take(winners, axis=0), keys)
         found = np.empty_like(self._answers, shape=(len(states), *self._answers.shape[1:]))
-        found[asked] = self._function(states[asked])
+        found[uncached] = self._function(states[uncached])
         self._keys[slots[won]], self._answers[slots[won]] = keys[won], found[won]
-        return found.take(np.where(asked, rows, winners), axis=0)
+        return found.take(np.where(uncached, rows, winners), axis=0)
 
     def _allocate(self, key: NDArray[np.uint64], answer: Any) -> Array:
         """Every slot starts out with the first state's answer, so none needs to be marked empty."""

@@ -33,16 +33,16 @@ Actions = Indices
 Actor = Callable[[States, Callable[[], Any]], Actions]
 
 RANDOM = -1  # in the place of an action, where a policy gives probabilities
-_TRIALS = 200  # of a function in one state: enough to show that it explores in 1 step of 20
-_REPEATS = 4  # the states of every batch that a function is asked about twice
+_TRIALS = 200  # calls in one state: enough to detect a function that explores in 1 step of 20
+_REPEATS = 4  # how many states of each batch a function is called on twice
 
 
 class StatePolicy(RenamedAttributes):
-    """A policy that works out its actions when it is asked, for any batch of states."""
+    """A policy that works out its actions when it is called, for any batch of states."""
 
     def __init__(self, simulator: CheckedSimulator) -> None:
         self._simulator = simulator
-        self._release = __version__  # another may number the states of a search otherwise
+        self._release = __version__  # another release may number discovered states otherwise
 
     def __call__(self, state: Any) -> Any:
         """The action for one observation. Where that is an index, the state's name will do."""
@@ -165,19 +165,19 @@ class GivenPolicy(StatePolicy):
         return act
 
     def _answers(self, states: States) -> list[Any]:
-        answers = self._ask(states)
+        answers = self._call(states)
         self._check_repeatable(states[:_REPEATS], answers[:_REPEATS])
         return answers
 
-    def _ask(self, states: States) -> list[Any]:
-        """The function's answers. No agent acts once its episode is over, so it is not asked."""
+    def _call(self, states: States) -> list[Any]:
+        """The function's answers. No agent acts once its episode is over, so it is not called."""
         observations = states.tolist() if states.ndim == 1 else states.copy()
         pairs = zip(observations, self._simulator.live(states), strict=True)
         return [self._answer(state) if live else 0 for state, live in pairs]
 
     def _check_repeatable(self, states: States, answers: list[Any]) -> None:
         """Answers are remembered, so a function that draws its action would be misjudged."""
-        for state, first, second in zip(states, answers, self._ask(states), strict=True):
+        for state, first, second in zip(states, answers, self._call(states), strict=True):
             if not np.array_equal(first, second):
                 raise ValueError(
                     f"The policy gave different answers for {self._simulator.label(state)}. "
@@ -189,7 +189,7 @@ class GivenPolicy(StatePolicy):
         try:
             given = self._source(state)
         except Exception as error:
-            error.add_note(f"The policy was asked about {simulator.label(state)}.")
+            error.add_note(f"The policy was called on {simulator.label(state)}.")
             error.add_note(simulator.state_form)
             raise
         read = read_answer(given, A, simulator.mdp)
@@ -209,7 +209,7 @@ def draw_actions(weights: Array, uniform: Floats) -> Actions:
 def read_state_policy(
     policy: PolicyLike, simulator: CheckedSimulator, argument: str
 ) -> StatePolicy:
-    """Any form of policy. A plain function of the state is asked only where it is reached."""
+    """Any form of policy. A plain function of the state is called only on states that occur."""
     if isinstance(getattr(policy, "policy", None), StatePolicy):
         policy = policy.policy  # the result of an earlier run
     if policy is None:
@@ -218,7 +218,7 @@ def read_state_policy(
     if own and own.source is simulator.source and own.shows_states and simulator.shows_states:
         return policy
     function, problem = as_function(policy), simulator.problem
-    if problem and (function is None or not _can_be_asked_by_index(function, simulator, problem)):
+    if problem and (function is None or not _works_on_indices(function, simulator, problem)):
         return GivenPolicy(simulator, read_policy(policy, problem).table)
     if function is None:
         raise TypeError(
@@ -235,11 +235,11 @@ def read_state_policy(
         return GivenPolicy(simulator, policy)
     given, state = GivenPolicy(simulator, function), simulator.examples[:1]
     with watching(function) as drew:
-        given._ask(simulator.examples)
+        given._call(simulator.examples)
         draws = bool(drew())
         if not (draws and problem):
-            given._check_repeatable(np.repeat(state, _TRIALS, axis=0), given._ask(state) * _TRIALS)
-    if draws and problem:  # which finds the probabilities of its draws
+            given._check_repeatable(np.repeat(state, _TRIALS, axis=0), given._call(state) * _TRIALS)
+    if draws and problem:  # read_policy finds the probabilities of its draws
         return GivenPolicy(simulator, read_policy(policy, problem).table)
     if draws:
         warn_user(
@@ -251,7 +251,7 @@ def read_state_policy(
     return given
 
 
-def _can_be_asked_by_index(function: object, simulator: CheckedSimulator, problem: Problem) -> bool:
+def _works_on_indices(function: object, simulator: CheckedSimulator, problem: Problem) -> bool:
     """Whether a function takes and gives indices beyond doubt, and so needs no table."""
     numbered = any(isinstance(name, int) for name in actions_of(problem.mdp).all or ())
     return simulator.shows_states and not numbered and not hasattr(function, "__array__")

@@ -111,14 +111,15 @@ class ApproximateSolution:
                 f"cut at {self.rollout_length:,} steps"
             )
         last = self.iterations
-        shown = sorted({*range(min(last, _ROWS_SHOWN - 2)), self.best_iteration, last})
+        listed = sorted({*range(min(last, _ROWS_SHOWN - 2)), self.best_iteration, last})
         lines = [f"ApproximateSolution for {self.objective}", value]
         if self.episodes is not None and self.standard_error <= 1e-12 * abs(self.start_value):
             lines.append("Every episode had the same return: rarer outcomes may have been missed.")
-        rows = [("iteration", "start value", "standard error" * (self.episodes is not None), "")]
-        for before, k in pairwise([-1, *shown]):
-            rows += [("...", "", "", "")] * (k > before + 1)
-            each, mark = self.history[k], "best" * (k == self.best_iteration)
+        rows = [("iteration", "start value", "" if self.episodes is None else "standard error", "")]
+        for before, k in pairwise([-1, *listed]):
+            if k > before + 1:
+                rows.append(("...", "", "", ""))
+            each, mark = self.history[k], "best" if k == self.best_iteration else ""
             error = "" if self.episodes is None else f"{each.standard_error:.3g}"
             rows.append((str(k), f"{each.start_value:.6g}", error, mark))
         return "\n".join([*lines, *(f"  {line}" for line in aligned(rows, ">>><"))])

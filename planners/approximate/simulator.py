@@ -33,7 +33,7 @@ class CheckedSimulator:
 
     problem: Problem | None = None  # where there is a table
     mdp: MDP | None = None
-    shows_states = True  # whether users see states and actions as the planners hold them
+    shows_states = True  # whether observations are the states, and actions their indices
 
     def __init__(self, source: Any) -> None:
         self.source, self.name = source, type(source).__name__
@@ -62,8 +62,10 @@ class CheckedSimulator:
         try:
             given = self.source.step(states.copy(), actions.copy(), noise)
         except Exception as error:
-            asked = error.name if isinstance(error, AttributeError) and error.obj is noise else ""
-            if hasattr(np.random.Generator, asked or ""):
+            attribute = (
+                error.name if isinstance(error, AttributeError) and error.obj is noise else ""
+            )
+            if hasattr(np.random.Generator, attribute or ""):
                 raise TypeError(
                     f"{self.name}.step treats its third argument as a generator, but that is an "
                     f"array of uniform numbers, of shape {noise.shape}. Use them as in "
@@ -160,7 +162,7 @@ class CheckedSimulator:
         return states
 
     def read_state(self, state: Any) -> States:
-        """A batch of the one state that a policy is asked about."""
+        """A batch of the one state that a policy is called on."""
         return self.read_states(state, "The state", ())[None]
 
     def read_batch(self, given: Any, what: str, n: int | None = None) -> States:

@@ -62,8 +62,8 @@ class TableSimulator(CheckedSimulator):
         if "problem" not in state:  # a pickle of version 0.1.0
             state["problem"] = problem = read_problem(state["mdp"])
             if state.pop("one_hot"):
-                seen = OneHotObservations(n_observed(problem.mdp), np.int64)
-                state.update(problem=problem.changed(observations=seen), shows_states=False)
+                observations = OneHotObservations(n_observed(problem.mdp), np.int64)
+                state.update(problem=problem.changed(observations=observations), shows_states=False)
         super().__setstate__(state)
 
     def step(self, states: States, actions: Indices, noise: Floats) -> Step:
@@ -94,12 +94,19 @@ class TableSimulator(CheckedSimulator):
         return read_indices(array, what, self.mdp.n_states).copy()
 
     def read_state(self, state: Any) -> States:
-        seen, vector = self.problem.observations, isinstance(state, np.ndarray) and state.ndim == 1
-        batch = None if seen.are_indices else as_batch(state, seen.space)
+        observations, vector = (
+            self.problem.observations,
+            isinstance(state, np.ndarray) and state.ndim == 1,
+        )
+        batch = None if observations.are_indices else as_batch(state, observations.space)
         if batch is not None:
-            return seen.states_of(batch)
+            return observations.states_of(batch)
         if not self._takes_indices or (vector and not states_of(self.mdp).named):
-            wanted = "one index" if seen.are_indices else f"one observation of {seen.space}"
+            wanted = (
+                "one index"
+                if observations.are_indices
+                else f"one observation of {observations.space}"
+            )
             raise ValueError(
                 f"The state is {state!r:.60}, but must be {wanted}. For a batch of states, use the "
                 "policy's actions method."
@@ -108,9 +115,9 @@ class TableSimulator(CheckedSimulator):
         return np.array([states_of(self.mdp).position(state, "The state")], dtype=np.intp)
 
     def read_batch(self, given: Any, what: str, n: int | None = None) -> States:
-        seen = self.problem.observations
-        if not seen.are_indices and not (self._takes_indices and np.ndim(given) == 1):
-            given = seen.states_of(given)
+        observations = self.problem.observations
+        if not observations.are_indices and not (self._takes_indices and np.ndim(given) == 1):
+            given = observations.states_of(given)
         return super().read_batch(given, what, n)
 
     def own_actions(self, indices: Indices) -> Array:
@@ -132,6 +139,6 @@ class TableSimulator(CheckedSimulator):
 
     @property
     def _takes_indices(self) -> bool:
-        """Whether an index may stand for an observation. It cannot be taken for a one-hot one."""
-        seen = self.problem.observations
-        return seen.are_indices or isinstance(seen, OneHotObservations)
+        """Whether a state may be given as its index, which no observation can be confused with."""
+        observations = self.problem.observations
+        return observations.are_indices or isinstance(observations, OneHotObservations)

@@ -1,4 +1,4 @@
-"""Saving what ``planners.plots`` draws. Nothing here loads matplotlib before it is asked to."""
+"""Saving what ``planners.plots`` draws. Nothing here loads matplotlib until a figure is wanted."""
 
 from importlib import import_module
 from pathlib import Path

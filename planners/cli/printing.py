@@ -22,7 +22,8 @@ def proven(value: float, bound: float) -> str:
     if not math.isfinite(bound):
         return "unproven"
     last = math.ceil(math.log10(2 * bound)) if bound > 0 else -400  # its place, as a power of 10
-    last += bound > 0 and 2 * Decimal(bound) > Decimal(10) ** last  # the logarithm was rounded
+    if bound > 0 and 2 * Decimal(bound) > Decimal(10) ** last:  # the logarithm was rounded
+        last += 1
     first = Decimal(value).adjusted() if value else last - 1
     if first < last:  # no digit of it is proven, but its zeros are
         if last > 0:
@@ -40,8 +41,8 @@ def on_points(cells: Sequence[str]) -> list[str]:
     return [cell + " " * (max(tails) - tail) for cell, tail in zip(cells, tails, strict=True)]
 
 
-def shown(name: Hashable) -> str:
-    """A name on one line, with nothing in it that a terminal would obey."""
+def printable(name: Hashable) -> str:
+    """A name on one line, with any control characters escaped."""
     text = str(name)
     return text if text.isprintable() else repr(text)
 

@@ -10,7 +10,7 @@ import typer
 
 from mdp_envs import MDP
 from mdp_envs.mdp.access import actions_of, states_of
-from planners.cli.printing import on_points, proven, shown, table
+from planners.cli.printing import on_points, printable, proven, table
 from planners.printing import UPPER_BOUND, action_text, rounded_up, state_text
 from planners.problem import Problem
 from planners.solution import Evaluation, Solution
@@ -31,13 +31,13 @@ class Solved:
 
     @property
     def fully_observed(self) -> bool:
-        """If not, the optimum is that of an agent who sees the state: an upper bound."""
+        """Whether the observation determines the state. If not, the optimum is an upper bound."""
         return self.problem.observations.fully_observed
 
 
 def as_dict(solved: Solved) -> dict[str, Any]:
     """The fields of the JSON object."""
-    best, random, seen = solved.best, solved.random, solved.problem.observations
+    best, random, observations = solved.best, solved.random, solved.problem.observations
     return {
         "model": solved.label,
         "objective": str(best.objective),
@@ -52,7 +52,9 @@ def as_dict(solved: Solved) -> dict[str, Any]:
         "bias": best.bias,
         "state_names": best.mdp.state_names,
         "action_names": best.mdp.action_names,
-        "observations": None if seen.are_indices else list(map(seen.key, range(len(seen)))),
+        "observations": None
+        if observations.are_indices
+        else list(map(observations.key, range(len(observations)))),
         "fully_observed": solved.fully_observed,
     }
 
@@ -74,7 +76,7 @@ def as_text(results: Sequence[Sequence[Solved]]) -> str:
     for own in results:
         mdp = own[0].best.mdp
         size = f"{_counted(mdp.n_states, 'state')}, {_counted(mdp.n_actions, 'action')}"
-        title = f"{typer.style(shown(own[0].label), bold=True)}: {size}{_spread(mdp)}"
+        title = f"{typer.style(printable(own[0].label), bold=True)}: {size}{_spread(mdp)}"
         remark = [] if own[0].fully_observed else [UPPER_BOUND]
         blocks.append("\n  ".join([title, headings, *islice(rows, len(own)), *remark]))
     if len(flat) == 1:
@@ -83,13 +85,13 @@ def as_text(results: Sequence[Sequence[Solved]]) -> str:
 
 
 def _counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _spread(mdp: MDP) -> str:
-    """A file without the column ``start`` has a uniform start, which its author may not expect."""
+    """A remark if the start is uniform. A file with no column ``start`` may be so by mistake."""
     starts = mdp.initial[~mdp.terminal]
-    return ", uniform start" * bool(len(starts) > 1 and starts.min() == starts.max() > 0)
+    return ", uniform start" if len(starts) > 1 and starts.min() == starts.max() > 0 else ""
 
 
 def _start(result: Evaluation | None) -> str:
@@ -135,11 +137,11 @@ def _policy(solved: Solved) -> str:
 
 
 def _state(solved: Solved, state: int) -> str:
-    return shown(state_text(solved.problem.mdp, solved.problem.observations, state))
+    return printable(state_text(solved.problem.mdp, solved.problem.observations, state))
 
 
 def _action(solved: Solved, action: int) -> str:
-    return shown(action_text(solved.problem.mdp, solved.problem.actions, action))
+    return printable(action_text(solved.problem.mdp, solved.problem.actions, action))
 
 
 def _states(solved: Solved, chosen: Any) -> str:

@@ -1,6 +1,6 @@
 """Recognising a tabulated environment in a folder of format version 1 or 2.
 
-Those hold a digest of the table's bytes, which change with the order of the states. So the
+Such folders hold a digest of the table's bytes, which change with the order of the states. So the
 environment is known by the rest of its description, and by the values that each run stored.
 """
 
@@ -26,7 +26,7 @@ _RELATIVE = 1e-9
 
 
 def restated(saved: Any, wanted: dict[str, Any]) -> Any:
-    """The description ``saved``, with the digests of ``wanted`` for any that depend on an order."""
+    """The description ``saved``, with its order-dependent digests taken from ``wanted``."""
     if not (isinstance(saved, dict) and "tables" in saved and "model" in wanted):
         return saved
     kept = {key: value for key, value in saved.items() if key != "tables"}

@@ -23,7 +23,7 @@ Maker = Callable[[], Env]
 
 @dataclass(frozen=True)
 class Environment:
-    """One entry of ``envs``, read.
+    """One entry of ``envs``, after it has been checked.
 
     Attributes
     ----------
@@ -34,7 +34,7 @@ class Environment:
     space : gymnasium.Space
         The space of its observations.
     problem : Problem or None
-        What it was read as, if that took a tabulation which the runs need not repeat.
+        Its problem, if it had to be tabulated, so that the runs need not tabulate it again.
     """
 
     make: Maker
@@ -66,7 +66,7 @@ def read_environment(
         _check_same(name, problem, _read_made(make, tabulation)[0])
     else:
         raise TypeError(
-            f"envs holds {a_kind(source)}{' with keywords' * bool(keywords)}. Give one "
+            f"envs holds {a_kind(source)}{' with keywords' if keywords else ''}. Give one "
             "environment or an MDP; or an id, a class or a function, perhaps paired with keywords."
         )
     return _described(make, problem, tabulated, {}, observation)
@@ -143,22 +143,22 @@ def _copied(env: Env) -> Env:
 
 
 def _observing(problem: Problem, observation: str) -> tuple[Problem, Callable[[Any], Any]]:
-    """The problem under ``observation``, and the function that turns its own ones into those."""
+    """The problem under ``observation``, and the function from old observations to new."""
     own, mdp = problem.observations, problem.mdp
-    seen = read_observation(observation, mdp)
+    wanted = read_observation(observation, mdp)
     if own.are_indices:
-        return problem.changed(observations=seen.first(len(own))), seen.__getitem__
+        return problem.changed(observations=wanted.first(len(own))), wanted.__getitem__
     if observation != "one-hot" or not _is_discrete(own.space):
         raise ValueError(
             Message(
-                f"observation={observation!r} stands in for the state's index, but this "
+                f"observation={observation!r} replaces the state's index, but this "
                 f"environment has observations of its own, {own.space}. Leave it out.",
                 "observation",
             )
         )
     flatten = partial(spaces.flatten, own.space)
-    seen = ListedObservations(spaces.flatten_space(own.space), map(flatten, own), mdp.terminal)
-    return problem.changed(observations=seen), flatten
+    wanted = ListedObservations(spaces.flatten_space(own.space), map(flatten, own), mdp.terminal)
+    return problem.changed(observations=wanted), flatten
 
 
 def _is_discrete(space: Space) -> bool:

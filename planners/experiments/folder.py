@@ -31,8 +31,8 @@ _RECORD_KEYS = {"agent", "env", "seed", "objective", "optimal_value", "random_va
 class Folder:
     """The folder ``out``, which is new to experiments or holds one that ``settings`` may join.
 
-    The ``environments`` are for the records of versions 1 and 2, which know a tabulated one by its
-    values.
+    ``environments`` is needed for format versions 1 and 2, in which a tabulated environment is
+    recognised by the values that its runs stored.
 
     Attributes
     ----------

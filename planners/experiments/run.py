@@ -30,7 +30,7 @@ _ONE_RUN_PER_PROCESS = threading.Lock()
 
 @dataclass(frozen=True)
 class Learner:
-    """One entry of ``agents``, read. ``make(keywords, env, seed)`` gives an untrained model."""
+    """One checked entry of ``agents``. ``make(keywords, env, seed)`` gives an untrained model."""
 
     make: Callable[..., Any]
     keywords: dict[str, Any]
@@ -143,7 +143,7 @@ class Job:
 
 
 def run_name(agent: str, env: str, seed: int) -> str:
-    """A file name of its own, whatever the labels hold and even where case is ignored."""
+    """A unique file name for any labels, even on a file system that ignores case."""
     words = [re.sub(r"[^A-Za-z0-9-]+", "-", x).strip("-")[:40] for x in (agent, env)]
     digest = hashlib.sha256(ascii((agent, env)).encode()).hexdigest()[:8]
     return "_".join([*words, f"seed{seed}", digest])

@@ -64,7 +64,7 @@ def _on_joblib(runs: list[Job], n_jobs: int) -> Iterator[Outcome]:
     pending = dict(enumerate(runs))
     active = get_active_backend()[0]
     # The multiprocessing back end returns nothing until all runs end, and waits for ever on a
-    # process that died. Loky's processes stand in for it.
+    # process that died. Loky is used instead.
     backend = None if active.supports_return_generator else "loky"
     local = backend is not None or isinstance(active, LokyBackend)
     caller = os.getpid() if local else None
@@ -109,7 +109,7 @@ def _exit_with(pid: int) -> None:
 
 
 def _attempt_on_dask(run: Job) -> Trained | Failure:
-    """Dask cannot stop a task that has started, so the run asks whether it was cancelled."""
+    """Dask cannot stop a task that has started, so the run checks whether it was cancelled."""
     from distributed import get_worker
 
     worker = get_worker()

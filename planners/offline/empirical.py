@@ -76,20 +76,22 @@ class EmpiricalModel:
         entries = np.ones(len(steps.pair)), (steps.pair, steps.target)
         self.transitions = sp.csr_array(entries, shape=(S * A, S + 2))
         self.transitions.data /= np.repeat(counts.ravel(), np.diff(self.transitions.indptr))
-        seen = incumbent * (steps.counts > 0)
-        seen = np.where(seen.any(axis=1, keepdims=True), seen, steps.counts)
-        totals = seen.sum(axis=1, keepdims=True)
-        self._substitute = seen / np.where(totals > 0, totals, 1)
+        weights = incumbent * (steps.counts > 0)
+        weights = np.where(weights.any(axis=1, keepdims=True), weights, steps.counts)
+        totals = weights.sum(axis=1, keepdims=True)
+        self._substitute = weights / np.where(totals > 0, totals, 1)
         self.incumbent = self.evaluate(incumbent)
 
     def evaluate(self, policy: Floats) -> Estimate:
         """The values and the visits of ``(S, A)`` probabilities."""
-        (S, A), seen = policy.shape, self.steps.counts > 0
-        played = policy * seen + (policy * ~seen).sum(axis=1, keepdims=True) * self._substitute
+        (S, A), logged = policy.shape, self.steps.counts > 0
+        played = policy * logged + (policy * ~logged).sum(axis=1, keepdims=True) * self._substitute
         rows = played.ravel(), np.arange(S * A), np.arange(S + 1) * A
         chain = self.gamma * (sp.csr_array(rows, shape=(S, S * A)) @ self.transitions)
         chain.resize(S + 2, S + 2)
-        rewards = np.where(seen.any(axis=1), (played * self.rewards).sum(axis=1), self.unseen_value)
+        rewards = np.where(
+            logged.any(axis=1), (played * self.rewards).sum(axis=1), self.unseen_value
+        )
         values = _solve(chain, np.append(rewards, [self.unseen_value, 0]))
         visits = np.maximum(_solve(chain.T, np.append(self.initial, [0, 0])), 0)
         q = self.rewards + self.gamma * (self.transitions @ values).reshape(S, A)

@@ -195,10 +195,10 @@ class GainEstimator:
 
         Their errors cancel in the gain, but for the difference between the two policies' visits.
         """
-        old, seen = self.model.incumbent, self._steps.counts > 0
+        old, logged = self.model.incumbent, self._steps.counts > 0
         shift = np.abs(new.visits - old.visits)
-        advantages = (old.q - old.values[:-2, None])[seen]
-        pairs = shift[:-2] @ (self._incumbent * ~seen).sum(axis=1)
+        advantages = (old.q - old.values[:-2, None])[logged]
+        pairs = shift[:-2] @ (self._incumbent * ~logged).sum(axis=1)
         return float(pairs * np.sqrt(np.mean(advantages**2)) + shift[-2] * np.ptp(old.values[:-1]))
 
     def _incumbent_error(self, new: Estimate) -> tuple[Floats, float, Floats]:

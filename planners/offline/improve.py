@@ -83,35 +83,41 @@ def improve_from_log(
     logged = read_log(log, encoding, decimal)
     old, listed = _incumbent_table(incumbent, logged)
     rows = np.append(Spelling(old.states).indices(logged.states), -1)  # by the log's own numbers
-    seen = np.unique(rows[logged.state])
-    steps, starts = _steps(logged, old, rows, seen)
+    visited = np.unique(rows[logged.state])
+    steps, starts = _steps(logged, old, rows, visited)
     if incumbent is None:
-        old.probabilities[seen] = steps.counts / steps.counts.sum(axis=1, keepdims=True)
+        old.probabilities[visited] = steps.counts / steps.counts.sum(axis=1, keepdims=True)
     else:
-        _check_incumbent(old.probabilities[seen], steps)
+        _check_incumbent(old.probabilities[visited], steps)
 
     estimator = GainEstimator(
-        steps, logged.episode, starts, old.probabilities[seen], objective._discount, min_count, rng
+        steps,
+        logged.episode,
+        starts,
+        old.probabilities[visited],
+        objective._discount,
+        min_count,
+        rng,
     )
     chosen, model = estimator.choose(), estimator.model
     policy = old.probabilities.copy()
-    policy[seen] = chosen.policy
+    policy[visited] = chosen.policy
     policy.flags.writeable = False
     return Improvement(
         policy=policy,
-        changes=_changes(chosen, estimator, old, seen),
+        changes=_changes(chosen, estimator, old, visited),
         incumbent_value=float(model.initial @ model.incumbent.values[:-2]),
         gain=chosen.gain,
         gain_interval=estimator.interval(chosen, confidence, incumbent is None),
         confidence=float(confidence),
-        model=estimated_mdp(model, old, seen, rows[logged.next_state]),
+        model=estimated_mdp(model, old, visited, rows[logged.next_state]),
         objective=objective,
         n_steps=len(steps.pair),
         n_episodes=None if starts is None else len(starts),
         notes=_notes(logged, steps.counts, min_count, incumbent is None),
         _named=NamedPolicy(old.states, old.actions, policy),
-        _seen=seen,
-        _known=np.union1d(seen, listed),
+        _seen=visited,
+        _known=np.union1d(visited, listed),
         _incumbent=incumbent if incumbent is not None and is_open_ended(incumbent) else None,
         _incumbent_is_estimated=incumbent is None,
     )
@@ -150,12 +156,12 @@ def _incumbent_table(incumbent: PolicyLike, log: Log) -> tuple[NamedPolicy, Indi
 
 
 def _steps(
-    log: Log, names: NamedPolicy, rows: Indices, seen: Indices
+    log: Log, names: NamedPolicy, rows: Indices, visited: Indices
 ) -> tuple[Steps, Indices | None]:
-    """The steps and the start states, numbered by their place among the ``seen`` rows."""
-    S, A = len(seen), len(names.actions)
+    """The steps and the start states, numbered by their place among the ``visited`` rows."""
+    S, A = len(visited), len(names.actions)
     places = np.full(len(names.states) + 1, S)
-    places[seen] = np.arange(S)
+    places[visited] = np.arange(S)
     places = places[rows]
     pair = places[log.state] * A + Spelling(names.actions).indices(log.actions)[log.action]
     target = np.where(log.terminated, S + 1, places[log.next_state])
@@ -174,9 +180,9 @@ def _check_incumbent(probabilities: Floats, steps: Steps) -> None:
 
 
 def _changes(
-    chosen: Candidate, estimator: GainEstimator, old: NamedPolicy, seen: Indices
+    chosen: Candidate, estimator: GainEstimator, old: NamedPolicy, visited: Indices
 ) -> Changes:
-    before, counts = old.probabilities[seen], estimator.model.steps.counts
+    before, counts = old.probabilities[visited], estimator.model.steps.counts
     moves = chosen.policy - before
     advantages = (moves * estimator.model.incumbent.q).sum(axis=1)
     gains = chosen.estimate.visits[:-2] * advantages  # the performance difference lemma
@@ -184,7 +190,7 @@ def _changes(
     changed = order[moves[order].any(axis=1)]
     return Changes(
         Change(
-            state=old.states[seen[s]],
+            state=old.states[visited[s]],
             action=old.actions[new],
             replaced_action=old.actions[replaced],
             old_probability=float(before[s, new]),

@@ -66,7 +66,7 @@ def read_incumbent(
         raise TypeError(f"incumbent is {a_kind(agent)}. Give an array, a dict or a function.")
     if form is Form.RESULT:
         return _from_result(source, states, actions)
-    chooser = None  # what chooses by the scores, if the source has scores and not actions
+    chooser = None  # the `Greedy` or `Softmax`, if ``source`` holds scores and not actions
     if form is Form.SCORES:
         chooser, (form, source) = agent, form_of(source, _PRECEDENCE)
     if holds_names(source):
@@ -141,7 +141,7 @@ def _answers(
             answers[state] = function(state)
         except Exception as error:  # it need not know a terminal state
             if state in needed:
-                error.add_note(f"incumbent was asked about the state {state!r:.100}.")
+                error.add_note(f"incumbent was called on the state {state!r:.100}.")
                 raise
     return answers
 
@@ -153,7 +153,7 @@ def _from_function(
     actions: Keys,
 ) -> NamedPolicy:
     actions, listed = _all_actions(actions, answers.values(), False), list(answers)
-    # The search for a function's generators follows a partial, but no closure of this library.
+    # A partial, as the search for the function's generators does not enter this library's closures.
     by_index = partial(_answer_by_index, function, listed, Spelling(actions).positions)
     return _read(by_index, listed, actions, states)
 

@@ -17,7 +17,7 @@ Values = dict[str, Array]
 
 _FLAGS = ("terminated", "truncated", "done", "terminal")
 _MOST_REWARD = 1e100  # so that sums of squares stay finite
-_SUSPECT_ENTRIES = 3  # into a state that is never left, from which on it may well be an end
+_SUSPECT_ENTRIES = 3  # a state that is entered this often and never left may be terminal
 _SUSPECT_CUTS = 20  # so many outcomes agree by chance with a probability below 1e-6
 # Rows are out of order if they break the chain of states this often, relative to shuffled rows.
 _MOST_BREAKS = 0.2
@@ -129,13 +129,13 @@ def _ordered(columns: LogColumns) -> Values:
     values = _take(values, order)
     values["last"] = new_episode
 
-    idle = values["action"] < 0
-    before = np.flatnonzero(idle[1:] & ~new_episode[:-1])
+    no_action = values["action"] < 0
+    before = np.flatnonzero(no_action[1:] & ~new_episode[:-1])
     missing = before[values["next_state"][before] < 0]
     values["next_state"][missing], values["last"][before] = values["state"][missing + 1], True
     for name in values.keys() & _FLAGS:
         values[name][before] |= values[name][before + 1]
-    return _take(values, ~idle)
+    return _take(values, ~no_action)
 
 
 def _take(values: Values, rows: Array) -> Values:
@@ -144,10 +144,10 @@ def _take(values: Values, rows: Array) -> Values:
 
 def _rewards(columns: LogColumns) -> Floats:
     name = "reward" if "reward" in columns.values else "cost"
-    numbers, idle = columns.values[name], columns.values["action"] < 0
-    if (odd := np.flatnonzero(idle & (~np.isnan(numbers) | idle.all()))).size:
+    numbers, no_action = columns.values[name], columns.values["action"] < 0
+    if (odd := np.flatnonzero(no_action & (~np.isnan(numbers) | no_action.all()))).size:
         raise ValueError(f"{columns.place(odd[0])}: the action is missing. Fill it in.")
-    if (odd := np.flatnonzero(~idle & ~(np.abs(numbers) <= _MOST_REWARD))).size:
+    if (odd := np.flatnonzero(~no_action & ~(np.abs(numbers) <= _MOST_REWARD))).size:
         found = "missing or NaN" if np.isnan(numbers[odd[0]]) else f"{numbers[odd[0]]:g}"
         raise ValueError(
             f"{columns.place(odd[0])}: the {name} is {found}. Give a finite number, or 0 if there "

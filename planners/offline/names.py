@@ -54,13 +54,17 @@ def keys_of(problem: Problem, names: Sequence[Hashable]) -> Spelling:
 
     That is its observation or its name, or else its index. A file may have turned either into text.
     """
-    seen, keys = problem.observations, state_keys(problem)
-    states = range(len(seen))
-    other_integers = isinstance(seen.space, spaces.Discrete) and not seen.are_indices
+    observations, keys = problem.observations, state_keys(problem)
+    states = range(len(observations))
+    other_integers = (
+        isinstance(observations.space, spaces.Discrete) and not observations.are_indices
+    )
     precedence = [
         Spelling(map(as_name, keys)),
         Spelling(map(as_name, map(states_of(problem.mdp).name, states))),
-        Spelling(map(as_name, seen if isinstance(names[0], tuple) else ())),  # one-hot vectors
+        Spelling(
+            map(as_name, observations if isinstance(names[0], tuple) else ())
+        ),  # one-hot vectors
         Spelling(map(str, keys)),
         Spelling(() if other_integers else states),
     ]

@@ -173,7 +173,7 @@ def _actor(agent: PolicyLike, env: Env, rng: np.random.Generator) -> Actor:
     else:
         known = problem()
     table = read_policy(agent, known, deterministic=False).probabilities(A)
-    return lambda seen: actions[draw(table[known.observations.states_of(as_batch(seen, space))[0]])]
+    return lambda x: actions[draw(table[known.observations.states_of(as_batch(x, space))[0]])]
 
 
 def _entry(agent: Mapping[Hashable, object], observation: Any) -> object:

@@ -229,6 +229,6 @@ def _number(value: float, digits: int = 4) -> str:
 
 
 def _text(name: Hashable) -> str:
-    """A name on one short line, with nothing in it that a terminal would obey."""
+    """A name on one short line, with any control characters escaped."""
     text = str(name) if str(name).isprintable() else repr(name)
     return text if len(text) <= 40 else f"{text[:37]}..."

@@ -30,11 +30,11 @@ def draw_policy(pen: Pen, tables: Mapping[str, Array], directions: Indices, choo
     grid, cells = pen.mosaic.grid, np.flatnonzero(choosing & pen.mosaic.sampled())
     shares = {role: grid.mean(table) for role, table in tables.items()}
     played = shares["played"][cells]
-    played *= played >= np.minimum(_LEAST_PROBABILITY, played.max(axis=1, keepdims=True))
-    weights = {role: 1.0 * (share[cells] > 0) for role, share in shares.items()}
+    played[played < np.minimum(_LEAST_PROBABILITY, played.max(axis=1, keepdims=True))] = 0
+    weights = {role: np.where(share[cells] > 0, 1.0, 0.0) for role, share in shares.items()}
     weights["played"] = played
     if "tied" in weights:
-        weights["tied"] *= played == 0
+        weights["tied"][played != 0] = 0
     drawn = np.any([weight > 0 for weight in weights.values()], axis=0)
     heading = directions[cells]
     labels = _abbreviations(grid.actions, np.flatnonzero((directions[choosing] == NO_MOVE).any(0)))

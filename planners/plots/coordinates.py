@@ -51,18 +51,20 @@ class Coordinate:
         for known, given in ((self.labels, label), (self.values, value)):
             if given in known:
                 return known.index(given)
-        shown = self.labels if len(self.labels) <= 8 else [*self.labels[:3], "...", self.labels[-1]]
-        raise ValueError(f"No state has {self.title} {value!r}. Give one of {', '.join(shown)}.")
+        listed = (
+            self.labels if len(self.labels) <= 8 else [*self.labels[:3], "...", self.labels[-1]]
+        )
+        raise ValueError(f"No state has {self.title} {value!r}. Give one of {', '.join(listed)}.")
 
 
 def read_coordinates(result: Evaluation) -> tuple[list[Coordinate], Mask]:
     """The coordinates, if the states have at least two, and which states have them."""
-    mdp, seen = result.mdp, result._observations
-    layout = getattr(seen, "layout", None)
-    sources = [_of_names(mdp), _of_observations(seen)]
+    mdp, observations = result.mdp, result._observations
+    layout = getattr(observations, "layout", None)
+    sources = [_of_names(mdp), _of_observations(observations)]
     if layout is not None and layout.coordinates is not None:
         sources = [iter([(list(zip(layout.names, layout.coordinates.T, strict=True)), None)])]
-    elif seen is not None and isinstance(seen.space, gym.spaces.Dict):
+    elif observations is not None and isinstance(observations.space, gym.spaces.Dict):
         sources.reverse()  # its keys name the coordinates
     for columns, states in (found for source in sources for found in source):
         if not 2 <= len(columns) <= _MOST_COORDINATES or _is_one_hot(columns):
@@ -104,15 +106,15 @@ def _of_names(mdp: MDP) -> Iterator[tuple[list[Column], Indices | None]]:
         yield list(zip(fields, columns, strict=True)), np.array(list(rows))
 
 
-def _of_observations(seen: Observations | None) -> Iterator[tuple[list[Column], None]]:
+def _of_observations(observations: Observations | None) -> Iterator[tuple[list[Column], None]]:
     def columns(count: int) -> Iterator[Column]:
-        for name, part in _parts(seen.batch(np.arange(count))) if seen else ():
+        for name, part in _parts(observations.batch(np.arange(count))) if observations else ():
             table = np.reshape(part, (count, -1))
             for k, column in enumerate(table.T):
                 yield f"{name}[{k}]" if name and table.shape[1] > 1 else name, column
 
-    if seen is not None and sum(1 for _ in columns(1)) <= _MOST_COORDINATES:
-        yield list(columns(len(seen))), None
+    if observations is not None and sum(1 for _ in columns(1)) <= _MOST_COORDINATES:
+        yield list(columns(len(observations))), None
 
 
 def _parts(whole: Any, name: str = "") -> Iterator[tuple[str, Any]]:

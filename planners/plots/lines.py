@@ -129,9 +129,9 @@ def _draw_policies(ax: Axes, result: Evaluation, policies: Mapping[str, Any]) ->
     strip.tick_params(length=0)
     strip.spines[:].set_visible(False)
     ax.callbacks.connect("xlim_changed", lambda moved: strip.set_xlim(moved.get_xlim()))
-    shown = np.unique(np.linspace(0, A - 1, min(A, _MOST_NAMED_ACTIONS)).round().astype(int))
+    listed = np.unique(np.linspace(0, A - 1, min(A, _MOST_NAMED_ACTIONS)).round().astype(int))
     names = action_names(result)
-    return [Patch(color=shades[a], label=canvas.plain(names[a])) for a in shown]
+    return [Patch(color=shades[a], label=canvas.plain(names[a])) for a in listed]
 
 
 def _bins(n_states: int, most: int) -> Indices:

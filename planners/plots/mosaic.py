@@ -54,7 +54,7 @@ class Mosaic:
         if room is None:
             pages = [cls.of(grid, copies, page) for page in np.linspace(_PAGE, _LARGEST_PAGE, 6)]
             return next((each for each in pages if each.inches.min() >= _ROOMY_CELL), pages[-1])
-        titles = [[copy] * bool(copy) + lines for copy in copies for lines in grid.titles]
+        titles = [[copy, *lines] if copy else [*lines] for copy in copies for lines in grid.titles]
         cells, options = np.array(grid.shape[:0:-1]), []
         for across in _row_lengths(grid, len(copies)):
             tiles = np.array([across, math.ceil(len(titles) / across)])
@@ -103,7 +103,7 @@ class Mosaic:
     @property
     def lift(self) -> Points:
         """The shift from a cell's centre to that of its action."""
-        return np.array([0, -0.09 * self.numbered])
+        return np.array([0, -0.09 if self.numbered else 0.0])
 
     def sampled(self) -> Mask:
         """The cells that get arrows or letters."""

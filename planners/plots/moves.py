@@ -93,7 +93,7 @@ def _law(grid: Grid) -> Floats:
     """``(cells, A, 9)``: the probability of moving in each direction.
 
     Jumps do not count, such as the fall from a cliff back to the start. Where they are many,
-    the coordinates are no place, and nothing counts.
+    the coordinates are not positions in space, and all the probabilities are 0.
     """
     moves, A = grid.transitions, grid.mdp.n_actions
     step = moves.steps(grid.y, grid.x)

@@ -27,16 +27,16 @@ _VERTICAL, _HORIZONTAL = ("row", "y"), ("column", "col", "x")
 def read_grid(result: Evaluation, grid: GridChoice, where: Slice, weights: Floats) -> Grid | None:
     """The grid that the arguments of a plot ask for, or None if it is to be drawn as lines.
 
-    Where the panels would be too many, the slice with the largest sum of ``weights`` is shown.
+    Where the panels would be too many, the slice with the largest sum of ``weights`` is drawn.
     """
     _check_arguments(grid, where)
     if grid is False:
         return None
-    mdp, asked = result.mdp, grid is not True or bool(where)
+    mdp, required = result.mdp, grid is not True or bool(where)
     coordinates, placed = read_coordinates(result)
     playing = placed & ~mdp.terminal
     if not playing.any():
-        if not asked:
+        if not required:
             return None
         raise ValueError(
             "The states have no coordinates to choose from. Leave out grid and where, or name the "
@@ -46,13 +46,13 @@ def read_grid(result: Evaluation, grid: GridChoice, where: Slice, weights: Float
     for key, value in (where or {}).items():
         coordinate = _find(coordinates, key, "where")
         fixed[coordinate.number] = coordinate.position(value)
-    shown = placed & np.all([coordinates[k].index == at for k, at in fixed.items()], axis=0)
-    if not (shown & playing).any():
+    in_slice = placed & np.all([coordinates[k].index == at for k, at in fixed.items()], axis=0)
+    if not (in_slice & playing).any():
         raise ValueError(f"No state in which an agent acts has {dict(where or {})}. Change where.")
     free = [each for each in coordinates if each.number not in fixed]
     if isinstance(grid, bool):
-        if (pair := _default_axes(free, shown & playing)) is None:
-            if not asked:
+        if (pair := _default_axes(free, in_slice & playing)) is None:
+            if not required:
                 return None
             raise ValueError("where leaves no two coordinates for the map. Fix fewer of them.")
         x, y = pair
@@ -66,19 +66,19 @@ def read_grid(result: Evaluation, grid: GridChoice, where: Slice, weights: Float
     placed = placed & ~_outside(moves, x, y, playing, marks)
     x, y = _oriented(_trimmed(x, placed), _trimmed(y, placed), moves, placed, actions, grid is True)
     cells = len(x.values) * len(y.values)
-    if not asked and _count([x, y], placed) < _LEAST_FILLED * cells:
+    if not required and _count([x, y], placed) < _LEAST_FILLED * cells:
         return None
 
     reached = reachable_by(mdp, mdp.feasible)
-    if (shown & playing & reached).any():  # then states that no policy reaches make no panel
+    if (in_slice & playing & reached).any():  # then states that no policy reaches make no panel
         playing &= reached
-    facets = _independent(free, shown & playing, given=[x, y])
-    while _count(facets, shown & playing) > np.clip(_MOST_PANEL_CELLS // cells, 1, _MOST_PANELS):
+    facets = _independent(free, in_slice & playing, given=[x, y])
+    while _count(facets, in_slice & playing) > np.clip(_MOST_PANEL_CELLS // cells, 1, _MOST_PANELS):
         last = facets.pop()
-        present, index = np.unique(last.index[shown & playing], return_inverse=True)
-        fixed[last.number] = present[np.bincount(index, weights[shown & playing]).argmax()]
-        shown &= last.index == fixed[last.number]
-    panel, titles = _panels(facets, shown & placed, playing)
+        present, index = np.unique(last.index[in_slice & playing], return_inverse=True)
+        fixed[last.number] = present[np.bincount(index, weights[in_slice & playing]).argmax()]
+        in_slice &= last.index == fixed[last.number]
+    panel, titles = _panels(facets, in_slice & placed, playing)
     caption = ", ".join(_equation(coordinates[k], at) for k, at in sorted(fixed.items()))
     return Grid(mdp, actions, marks, x, y, placed, reached, panel, titles, caption)
 
@@ -190,12 +190,12 @@ def _oriented(
 
 
 def _panels(
-    facets: list[Coordinate], shown: Mask, playing: Mask
+    facets: list[Coordinate], in_slice: Mask, playing: Mask
 ) -> tuple[Indices, list[list[str]]]:
     """Each state's panel, and the panels' titles. Terminal states alone make no panel."""
-    group = np.full(len(shown), -1)
-    group[shown] = _groups(facets, shown)
-    states = np.flatnonzero(shown & playing)
+    group = np.full(len(in_slice), -1)
+    group[in_slice] = _groups(facets, in_slice)
+    states = np.flatnonzero(in_slice & playing)
     kept, first = np.unique(group[states], return_index=True)
     panel = np.where(np.isin(group, kept), np.searchsorted(kept, group), -1)
     return panel, [[_equation(each, each.index[s]) for each in facets] for s in states[first]]

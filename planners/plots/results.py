@@ -81,9 +81,11 @@ def comparison(
     title = [
         f"{result.agent_name} under {best.objective}",
         f"value {value}, optimal {optimal}, gap {gap}",
-        *[_UPPER_BOUND] * (not result.fully_observed),
-        *["The bounds are too loose to prove what is drawn"] * (not result.gap_is_known),
     ]
+    if not result.fully_observed:
+        title.append(_UPPER_BOUND)
+    if not result.gap_is_known:
+        title.append("The bounds are too loose to prove what is drawn")
     quantity = best.objective._value_name
     if cells is None:
         ax = canvas.axes(ax)
@@ -123,13 +125,13 @@ def history(result: Evaluation, ax: Axes | None = None) -> Axes:
             "The result has no history. Run policy_iteration or value_iteration with record=True."
         )
     ax = canvas.axes(ax)
-    quantity, shown, handles = _quantity(result), _spread(len(result.history)), []
-    shades = mpl.colormaps["Blues"](np.linspace(1, 0.4, len(shown))[::-1])
-    for age, k in enumerate(shown):
-        look = canvas.style(len(shown) - 1 - age) | {"color": shades[age], "markersize": 3}
+    quantity, drawn, handles = _quantity(result), _spread(len(result.history)), []
+    shades = mpl.colormaps["Blues"](np.linspace(1, 0.4, len(drawn))[::-1])
+    for age, k in enumerate(drawn):
+        look = canvas.style(len(drawn) - 1 - age) | {"color": shades[age], "markersize": 3}
         values = _values(result.history[k], quantity)
         handles += lines.draw_values(ax, values, f"iterate {k}", **look)
-    policies = {str(k): result.history[k].policy for k in shown}
+    policies = {str(k): result.history[k].policy for k in drawn}
     title = [f"{result.method}, under {result.objective}"]
     return lines.finish(ax, result, quantity, title, policies, handles)
 
@@ -164,7 +166,8 @@ def _draw_solution(
     values, timed = _values(result, quantity), result.objective._depends_on_step
     if cells is not None:
         layer = Layer("", values, _actions(result))
-        title += ["Values and actions at the first step"] * timed
+        if timed:
+            title.append("Values and actions at the first step")
         return _map(ax, cells, [layer], quantity, title, has_room)
     ax = canvas.axes(ax)
     handles = lines.draw_values(ax, values, quantity, **canvas.style(0))

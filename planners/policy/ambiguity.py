@@ -28,7 +28,7 @@ def has_other_numbering(problem: Problem) -> bool:
 
 
 def warn_of_state_indices(problem: Problem) -> None:
-    """For a function that is handed indices, and may expect integer names."""
+    """Warn that a function is called with indices, where the states' names are other integers."""
     states = states_of(problem.mdp)
     other = [index for index, name in _integer_names(states).items() if name != index]
     if other and problem.observations.are_indices:
@@ -39,7 +39,7 @@ def warn_of_state_indices(problem: Problem) -> None:
 
 
 def warn_of_lookups(function: object, answers: Array, problem: Problem) -> None:
-    """For a function that is handed indices, and looks them up among names or in its own array."""
+    """Warn if a function that is called with indices seems to expect names, or another order."""
     mdp, states = problem.mdp, states_of(problem.mdp)
     if not (states.named and problem.observations.are_indices):
         return
@@ -70,7 +70,8 @@ def check_labels(given: Any, problem: Problem) -> bool:
         labels, indices = list(map(str, axis)), range(len(axis))
         orders = {"index": list(map(str, indices))}
         for names in (states, actions):
-            if names.named and names.size - names.has_end <= len(axis) <= names.size:
+            fewest = names.size - 1 if names.has_end else names.size
+            if names.named and fewest <= len(axis) <= names.size:
                 orders[names.kind] = [str(names.name(i)) for i in indices]
         alike = [kind for kind, order in orders.items() if sorted(order) == sorted(labels)]
         if alike and labels not in orders.values():
@@ -85,7 +86,7 @@ def check_labels(given: Any, problem: Problem) -> bool:
 
 
 def warn_of_action_indices(actions: Array, problem: Problem) -> None:
-    """For indices that would all be valid as names too, and would then mean other actions."""
+    """Warn if the indices are all valid as names of actions too, and then mean other actions."""
     names = _action_numbers(problem)
     used = np.unique(actions).tolist() if names else []
     if set(used) <= set(names.values()) and (other := [a for a in used if names.get(a) != a]):
@@ -97,7 +98,7 @@ def warn_of_action_indices(actions: Array, problem: Problem) -> None:
 
 
 def warn_of_action_order(problem: Problem) -> None:
-    """For one column per action, where integer names suggest another order than the model's."""
+    """Warn of a table with a column per action, if integer names suggest another order."""
     actions = actions_of(problem.mdp)
     if _suggest_another_order(actions, actions.size):
         warn_user(
@@ -108,8 +109,8 @@ def warn_of_action_order(problem: Problem) -> None:
 
 
 def warn_of_state_order(problem: Problem, rows: int) -> None:
-    """For one row per state, where the model's order may not be the one that the user means."""
-    states, seen = states_of(problem.mdp), problem.observations
+    """Warn of a table with a row per state, if the user may mean another order than the model's."""
+    states, observations = states_of(problem.mdp), problem.observations
     order = f"The array is read in the model's order, which is {states.listing(range(rows))}."
     if order_is_discovered(problem.mdp):
         choice = " Or choose the order: from_function(states=...), or a file's column state_number."
@@ -118,24 +119,28 @@ def warn_of_state_order(problem: Problem, rows: int) -> None:
             f"{order} That is the order in which they were discovered, so an array with a layout "
             f"of its own is judged on the wrong states. {_BY_NAME}{way_out}"
         )
-    elif isinstance(seen.space, spaces.Discrete) and not seen.are_indices:
-        indices = np.arange(len(seen))
-        if rows == seen.space.n and (seen.batch(indices) - seen.space.start != indices).any():
+    elif isinstance(observations.space, spaces.Discrete) and not observations.are_indices:
+        indices = np.arange(len(observations))
+        if (
+            rows == observations.space.n
+            and (observations.batch(indices) - observations.space.start != indices).any()
+        ):
             warn_user(
                 f"{order} That is not the order of the observations. If the array is indexed by "
                 "observation, pass a dict from observations to actions, or lambda obs: array[obs]."
             )
-        elif seen.space.start < 0:
+        elif observations.space.start < 0:
             warn_user(
-                f"The array's first row is read as that of the observation {seen.space.start}. If "
-                "negative observations index it from its end, pass lambda obs: array[obs]."
+                "The array's first row is read as that of the observation "
+                f"{observations.space.start}. If negative observations index it from its end, "
+                "pass lambda obs: array[obs]."
             )
     elif _suggest_another_order(states, rows):
         warn_user(f"{order} Its rows are not looked up by those numbers. {_BY_NAME}")
 
 
 def warn_of_key_order(what: str, given: Sequence[str], declared: Sequence[str]) -> None:
-    """For a table that fits both the order of a dict observation and that of its space."""
+    """Warn of a table that fits both the order of a dict observation and that of its space."""
     warn_user(
         f"{what} are read as {tuple(given)}, the environment's order, but they also fit that of "
         f"its space, {tuple(declared)}. A function that looks an observation up is never in doubt."
@@ -143,7 +148,7 @@ def warn_of_key_order(what: str, given: Sequence[str], declared: Sequence[str]) 
 
 
 def _suggest_another_order(names: Names, size: int) -> bool:
-    """Whether an axis of this ``size`` could be sorted or indexed by name, to another effect."""
+    """Whether sorting or indexing an axis of this ``size`` by name gives another order."""
     numbers = _integer_names(names)
     values = list(numbers.values())
     if values == list(numbers):

@@ -14,31 +14,31 @@ from mdp_envs.observations import Observations
 # layers: 8,192 states in a layer of 1,024 units take 32 MB.
 _BATCH_ENTRIES = 2**22
 _BATCH_STATES = 2**13
-# The states that are also asked about alone, and the share of the largest answer by which they may
-# differ from the batch's. Float32 networks differ by about 1e-6.
-_ASKED_ALONE, _ROUNDING = 8, 1e-4
+# How many states the network is also called on alone, and by what share of the largest output the
+# results may differ from the batch's. Float32 networks differ by about 1e-6.
+_CALLED_ALONE, _ROUNDING = 8, 1e-4
 
-Question = Callable[[Any, Indices], Any]
+BatchFunction = Callable[[Any, Indices], Any]
 
 
-def ask_in_batches(
-    observations: Observations, question: Question, most: int | None = None
+def call_in_batches(
+    observations: Observations, function: BatchFunction, most: int | None = None
 ) -> Floats:
-    """The rows that ``question(observations, states)`` returns, for all observed states."""
+    """The rows that ``function(observations, states)`` returns, for all observed states."""
     n, space = len(observations), observations.space
     size = min(most or _BATCH_STATES, max(1, _BATCH_ENTRIES // _width(space)))
     batches = (np.arange(start, min(start + size, n)) for start in range(0, n, size))
-    return np.concatenate([as_floats(question(observations.batch(each), each)) for each in batches])
+    return np.concatenate([as_floats(function(observations.batch(each), each)) for each in batches])
 
 
-def rows_interact(observations: Observations, question: Question, rows: Array) -> bool:
-    """Whether some states get other answers alone than their ``rows`` from a batch.
+def rows_interact(observations: Observations, function: BatchFunction, rows: Array) -> bool:
+    """Whether ``function`` gives some states other rows alone than the ``rows`` from a batch.
 
     That happens where a network takes a mean or a softmax along the wrong axis, or reads the batch
     as a sequence.
     """
-    states = np.unique(np.linspace(0, len(rows) - 1, _ASKED_ALONE).astype(np.intp))
-    alone = np.concatenate([question(observations.batch(each), each) for each in states[:, None]])
+    states = np.unique(np.linspace(0, len(rows) - 1, _CALLED_ALONE).astype(np.intp))
+    alone = np.concatenate([function(observations.batch(each), each) for each in states[:, None]])
     size = np.abs(rows[np.isfinite(rows)]).max(initial=0)
     return not np.allclose(alone, rows[states], rtol=0, atol=_ROUNDING * size, equal_nan=True)
 

@@ -13,7 +13,7 @@ from mdp_envs import MDP
 from mdp_envs.internal.rows import hashed_rows, rounded
 from mdp_envs.internal.types import Array, Indices, Integers, Mask
 from mdp_envs.observations import Observations
-from planners.policy.spaces import shows_index
+from planners.policy.spaces import encodes_index
 
 Hashes = NDArray[np.uint64]
 
@@ -62,7 +62,7 @@ def hashed_table(table: Array) -> Hashes:
 def hashed_observations(observations: Observations, n_states: int) -> Hashes:
     """A hash of each state's observation, and 0 for an added end state."""
     found, n = np.zeros(n_states, np.uint64), len(observations)
-    if shows_index(observations):
+    if encodes_index(observations):
         found[:n] = hashed_rows(np.arange(n))
         return found
     first = observations.batch(np.arange(1))

@@ -23,7 +23,7 @@ from planners.policy.tables import stacked, without_choice
 from planners.problem import Problem
 
 Entries = Mapping[Any, object]  # by observation or by name
-Read = TypeVar("Read")
+Parsed = TypeVar("Parsed")
 
 
 def read_dict(policy: Entries, request: Request) -> AgentSnapshot:
@@ -57,8 +57,8 @@ def read_dict(policy: Entries, request: Request) -> AgentSnapshot:
 
 
 def look_up(
-    table: Entries, problem: Problem, read: Callable[[object], Read], filler: Read
-) -> list[Read]:
+    table: Entries, problem: Problem, read: Callable[[object], Parsed], filler: Parsed
+) -> list[Parsed]:
     """``read(entry)`` for each observed state. ``table`` gains no key.
 
     A state that no policy reaches, or that leaves no choice, gets ``filler`` if it has no entry.
@@ -107,28 +107,32 @@ def _needed(mdp: MDP, missing: Mask) -> Indices:
 
 def _keys_like(table: Entries, problem: Problem) -> Sequence[Hashable]:
     """The key of each observed state, in the spelling of the table's first key."""
-    seen, first = problem.observations, next(iter(table), None)
+    observations, first = problem.observations, next(iter(table), None)
     own = Spelling(state_keys(problem))
-    if isinstance(first, tuple) and isinstance(seen.space, spaces.Dict):
-        return _in_the_order_of(table, own.keys, seen)
+    if isinstance(first, tuple) and isinstance(observations.space, spaces.Dict):
+        return _in_the_order_of(table, own.keys, observations)
     precedence = [own, states_of(problem.mdp).spelling] if isinstance(first, str) else [own]
     if found := next(fitting([first], precedence), None):
-        return found.keys[: len(seen)]
+        return found.keys[: len(observations)]
     # The first key may be an observation that never occurs, so its type alone decides.
-    if isinstance(first, bytes) and isinstance(seen[0], np.ndarray):
-        return [each.tobytes() for each in seen]
-    if isinstance(first, tuple) and isinstance(seen[0], np.ndarray):
-        return [tuple(each.ravel().tolist()) for each in seen]  # as for one-hot vectors
+    if isinstance(first, bytes) and isinstance(observations[0], np.ndarray):
+        return [each.tobytes() for each in observations]
+    if isinstance(first, tuple) and isinstance(observations[0], np.ndarray):
+        return [tuple(each.ravel().tolist()) for each in observations]  # as for one-hot vectors
     return own.keys
 
 
 def _keys_for(table: Entries, problem: Problem) -> Sequence[Hashable]:
     """The keys of the states, in the spelling that ``table`` uses. An unknown one is refused."""
-    keys, seen, names = _keys_like(table, problem), problem.observations, states_of(problem.mdp)
+    keys, observations, names = (
+        _keys_like(table, problem),
+        problem.observations,
+        states_of(problem.mdp),
+    )
     known = set(keys)
     unknown = [key for key in table if key not in known]
     # An environment's space may hold observations that never occur. A model has no spare names.
-    if problem.from_environment and not seen.are_indices and len(unknown) < len(table):
+    if problem.from_environment and not observations.are_indices and len(unknown) < len(table):
         ended = problem.mdp.terminal.tolist()
         lacking = (key not in table and not ended[state] for state, key in enumerate(keys))
         if unknown and _has_default(table) and any(lacking):
@@ -153,10 +157,10 @@ def _keys_for(table: Entries, problem: Problem) -> Sequence[Hashable]:
 
 
 def _in_the_order_of(
-    table: Entries, keys: Sequence[Hashable], seen: Observations
+    table: Entries, keys: Sequence[Hashable], observations: Observations
 ) -> Sequence[Hashable]:
     """The keys of dict observations, in the environment's order unless the space's fits better."""
-    given, declared = list(seen[0]), list(cast(spaces.Dict, seen.space))
+    given, declared = list(observations[0]), list(cast(spaces.Dict, observations.space))
     if given == declared:
         return keys
     reordered: Any = itemgetter(*map(given.index, declared))

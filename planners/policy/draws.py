@@ -1,7 +1,7 @@
 """The exact distribution of what a function returns, where it draws random numbers.
 
-`mdp_envs.tabulation` runs the function once for every outcome of its draws. It does not know
-torch, so torch's discrete and uniform draws are made from NumPy's meanwhile.
+`mdp_envs.tabulation` runs the function once for every outcome of its draws. It cannot
+enumerate torch's draws, so during the call its discrete and uniform ones are replaced by NumPy's.
 """
 
 import math
@@ -19,7 +19,7 @@ Outcomes = Callable[[Any], list[tuple[float, Any]]]
 
 @contextmanager
 def enumerating(function: Callable[[Any], Any]) -> Iterator[Outcomes]:
-    """Yield ``outcomes(argument)``: each result of the call, after its probability.
+    """Yield ``outcomes(argument)``: the pairs of a probability and a result of the call.
 
     A draw that cannot be enumerated is a ``TabulationError``.
     """

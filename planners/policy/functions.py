@@ -29,10 +29,10 @@ from planners.tabular_policy import TabularPolicy
 
 Answer = int | Floats  # an action, or a row of probabilities
 
-# Calls that are repeated, to notice an agent with a memory or with a generator out of sight.
+# How many calls are repeated, to detect an agent with a memory or with a hidden generator.
 _CALLED_AGAIN = 100
 _CALLED_IN_OTHER_ORDERS = 1000
-# If more of them get another answer, the agent's usual action does not stand for it.
+# An agent is refused if more of the repeated calls differ from its usual action.
 _MOST_CHANGES = 5
 
 
@@ -44,8 +44,8 @@ def is_network_with_predict(agent: object) -> bool:
 def read_function(function: Callable[[Any], object], request: Request) -> AgentSnapshot:
     """What a function returns for each observation."""
     ambiguity.warn_of_state_indices(request.problem)
-    questions = _Calls(function, request.problem, request.problem.observations.one)
-    table = questions.table()
+    calls = _Calls(function, request.problem, request.problem.observations.one)
+    table = calls.table()
     ambiguity.warn_of_lookups(function, table, request.problem)
     return request.snapshot(table)
 
@@ -102,7 +102,7 @@ def bad_answer(given: object, state: str, n_actions: int, actions: str = "") -> 
 
 
 def exploration_hidden(agent: object) -> ValueError:
-    """The refusal of ``deterministic=False`` for an agent that shows only its actions."""
+    """The refusal of ``deterministic=False`` for an agent whose probabilities cannot be read."""
     return ValueError(
         f"How {type(agent).__name__} explores cannot be read from its predict method. "
         "Pass its (states, actions) probabilities, or leave deterministic=True."
@@ -163,7 +163,7 @@ class _Calls:
         with ExitStack() as undo:
             drew_at_first = undo.enter_context(watching(self.function))
             with watching_live_state(self.function, self.problem):
-                answers = self._all(self._ask)
+                answers = self._all(self._call)
             # A second search finds the generators that were made on first use.
             drew = undo.enter_context(watching(self.function))
             with watching_entropy() as entropy:
@@ -171,11 +171,11 @@ class _Calls:
             draws = bool(drew_at_first() or drew() or entropy)
             if draws and not (changed or entropy):
                 # One that seeds its generator before it draws ends each round in the same state.
-                again = self._all(self._ask)
+                again = self._all(self._call)
                 draws = bool(drew()) or not all(map(np.array_equal, again, answers))
             rows = partial(self._rows, draws)
             numbers = HeldNumbers(self.function)  # with those that its first calls have made
-            if (state := state_with_memory(numbers, self.live, self._ask, rows)) is not None:
+            if (state := state_with_memory(numbers, self.live, self._call, rows)) is not None:
                 raise self._inconsistent(state)
             if draws:
                 reset()  # so that it explores as much as when it was handed over
@@ -199,7 +199,7 @@ class _Calls:
             reason = str(error)
         except (AttributeError, TypeError):  # it did more with a draw than a proxy allows
             pass
-        rounds = zip(answers, self._all(self._ask), self._all(self._ask), strict=True)
+        rounds = zip(answers, self._all(self._call), self._all(self._call), strict=True)
         usual = [b if np.array_equal(b, c) else a for a, b, c in rounds]
         if len(changed := self._changed(usual)) > _MOST_CHANGES:
             raise self._inconsistent(changed[0])
@@ -214,7 +214,7 @@ class _Calls:
     def _rows(self, draws: bool, states: list[int]) -> Floats:
         """The probabilities of the actions in some states."""
         with enumerating(self.function) if draws else nullcontext() as outcomes:
-            answers = [self._mixture(outcomes, s) if outcomes else self._ask(s) for s in states]
+            answers = [self._mixture(outcomes, s) if outcomes else self._call(s) for s in states]
         A = self.mdp.n_actions
         return TabularPolicy(stacked(answers, A)).probabilities(A)
 
@@ -226,21 +226,21 @@ class _Calls:
         table = TabularPolicy(stacked(answers, self.mdp.n_actions))
         return np.array(probabilities) @ table.probabilities(self.mdp.n_actions)
 
-    def _all(self, ask: Callable[[int], Answer]) -> list[Answer]:
+    def _all(self, call: Callable[[int], Answer]) -> list[Answer]:
         answers = []
         for state, terminal in enumerate(self.terminal.tolist()):
             try:
-                answers.append(ask(state))
+                answers.append(call(state))
             except Exception as error:
                 if not terminal:
-                    error.add_note(f"The policy was asked about {self._label(state)}.")
+                    error.add_note(f"The policy was called on {self._label(state)}.")
                     if is_module(self.function):
                         error.add_note("For a network, pass planners.Greedy or planners.Softmax.")
                     raise
                 answers.append(0)  # no agent acts there, so it need not know how
         return answers
 
-    def _ask(self, state: int) -> Answer:
+    def _call(self, state: int) -> Answer:
         return self._answer(self.function(self.observe(state)), state)
 
     def _answer(self, given: object, state: int) -> Answer:
@@ -270,7 +270,7 @@ class _Calls:
         return self._differing(states, answers)
 
     def _differing(self, states: list[int], answers: list[Answer]) -> list[int]:
-        return [s for s in states if not np.array_equal(self._ask(s), answers[s])]
+        return [s for s in states if not np.array_equal(self._call(s), answers[s])]
 
     def _inconsistent(self, state: int) -> ValueError:
         return ValueError(

@@ -16,7 +16,7 @@ Attribute = tuple[int, str]  # the id of an object, and a name
 def watching_live_state(agent: object, problem: Problem) -> Iterator[None]:
     """Warn afterwards if ``agent`` has read an attribute that changes during an episode.
 
-    One that it also sets does not count: that is a lookahead in an environment of its own.
+    An attribute that the agent also writes is ignored: it is looking ahead in its own environment.
     """
     varying: dict[str, set[str]] = {}
     for owner, name in problem.varying_attributes:

@@ -16,18 +16,19 @@ _LATE = 10**6  # a count of calls that is beyond any episode
 def state_with_memory(
     numbers: HeldNumbers,
     states: Indices,
-    ask: Callable[[int], object],
+    call: Callable[[int], object],
     probabilities: Callable[[list[int]], Floats],
 ) -> int | None:
     """A state whose likeliest action depends on the agent's ``numbers``, if one is found.
 
-    Those that are tried are what ``ask`` leaves behind, and 0 and a large number in the place of
-    a count of calls. An epsilon that decays leaves the likeliest action as it is.
+    The numbers are set to values that they take during some calls. One that looks like a count of
+    calls is also set to 0 and to a large value. An epsilon that decays is not reported, as it
+    leaves the likeliest action as it is.
     """
     some = states[:: 1 + len(states) // _MOST_STATES].tolist()
     history = [numbers.get()]
     for state in [*some, *some[::-1]]:
-        ask(state)
+        call(state)
         history.append(numbers.get())
     first, last, distinct = history[0], history[-1], list(dict.fromkeys(history))
     if len(distinct) == 1:

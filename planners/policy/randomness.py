@@ -38,14 +38,14 @@ def state_access(thing: Any) -> tuple[Callable[[], Any], Callable[[Any], Any]] |
 
 @contextmanager
 def watching_entropy() -> Iterator[list[bool]]:
-    """Yield a list that gains an entry when this thread asks the system for random bytes.
+    """Yield a list that gains an entry when this thread reads the system's random bytes.
 
-    A generator that is made anew in each call, without a seed, shows only in this way.
+    A generator that is made anew in each call, without a seed, can be detected only so.
     """
     calls: list[bool] = []
 
     def note(frame: FrameType, event: str, function: object) -> None:
-        # `random.Random` asks from compiled code, which a profiler does not see.
+        # `random.Random` reads them in compiled code, which a profiler does not see.
         seeding = event == "call" and frame.f_code is random.Random.seed.__code__
         if (event == "c_call" and function is os.urandom) or (
             seeding and frame.f_locals["a"] is None

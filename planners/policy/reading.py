@@ -30,7 +30,7 @@ class Form(Enum):
     """What an agent can be used as where there is no problem to read it in."""
 
     RESULT = auto()  # an `Evaluation`, which brings its own model
-    SCORES = auto()  # the first field of a dataclass that chooses by them, in any other form
+    SCORES = auto()  # the scores of a `Greedy` or a `Softmax`, which have one of the other forms
     ARRAY = auto()  # indexed by the state
     DICT = auto()  # from an observation to an action or to probabilities
     FUNCTION = auto()  # the same, as a function
@@ -39,9 +39,10 @@ class Form(Enum):
 
 
 class AgentKind(NamedTuple):
-    """A test for a kind of agent, and its reader in a problem, if it has one.
+    """One kind of agent.
 
-    ``form`` is what it is used as elsewhere. ``part`` gives the part of it that has this form.
+    ``holds`` tests whether an agent is of this kind, and ``read`` tabulates it in a problem. Where
+    there is no problem, ``part(agent)`` is used as a ``form``.
     """
 
     holds: Callable[[object], bool]

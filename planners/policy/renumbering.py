@@ -1,4 +1,4 @@
-"""Carrying a policy between two models that are one but for the numbers of their states."""
+"""Carrying a policy between two models that differ only in the numbering of their states."""
 
 from collections.abc import Hashable
 
@@ -87,7 +87,7 @@ def same_names(home: MDP, mdp: MDP) -> bool:
 
 
 def numbered_names(home: MDP, mdp: MDP) -> Labels | None:
-    """A number for each state's name, if both models have the same ones and they tell the state."""
+    """A number for each state's name, if both models have the same names and none is ambiguous."""
     theirs = states_of(mdp).spelling.indices(home.state_names or ())
     if len(theirs) != mdp.n_states or theirs.min() < 0 or namesakes(home) is not None:
         return None

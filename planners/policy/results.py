@@ -14,13 +14,13 @@ from mdp_envs.observations import Observations
 from planners.policy.colours import hashed_observations
 from planners.policy.renumbering import numbered_names, renumbered, same_names, same_size
 from planners.policy.snapshot import AgentSnapshot, Request
-from planners.policy.spaces import same_space, shows_index
+from planners.policy.spaces import encodes_index, same_space
 from planners.problem import Problem
 from planners.solution import Evaluation
 from planners.tabular_policy import TabularPolicy
 
 _BY_NUMBER = "To match them by number all the same, pass its .policy."
-_SEEN_OTHERWISE = (
+_OBSERVATIONS_DIFFER = (
     "The {kind} was made where the same observations stand for other states. Its policy is judged "
     "state by state, but its predict method would act otherwise here. Solve this environment, "
     "with its wrappers."
@@ -54,8 +54,8 @@ def _by_behaviour(result: Evaluation, problem: Problem) -> Array | None:
     match = partial(renumbered, result.policy, home, mdp)
     if (
         theirs is None
-        or shows_index(theirs)
-        or shows_index(ours)
+        or encodes_index(theirs)
+        or encodes_index(ours)
         or not same_space(theirs.space, ours.space)
     ):
         policy = match(numbered_names(home, mdp)) if _numbers_in_doubt(result, mdp) else None
@@ -65,7 +65,7 @@ def _by_behaviour(result: Evaluation, problem: Problem) -> Array | None:
         if policy is None and result._release != __version__:
             policy = match(labels, rewards=False)
             if policy is None and (policy := match()) is not None:
-                warn_user(_SEEN_OTHERWISE.format(kind=type(result).__name__))
+                warn_user(_OBSERVATIONS_DIFFER.format(kind=type(result).__name__))
     if policy is not None:
         _check_names(actions_of, result, mdp)
     return policy
@@ -80,12 +80,12 @@ def _by_same_dynamics(result: Evaluation, problem: Problem) -> Array | None:
         _check_names(actions_of, result, mdp)
         if not problem.tabulated:  # whose names change with its observations
             _check_names(states_of, result, mdp)
-    _warn_if_seen_otherwise(result._observations, problem, type(result).__name__)
+    _warn_if_observations_differ(result._observations, problem, type(result).__name__)
     return result.policy
 
 
 def _by_observation(result: Evaluation, problem: Problem) -> Array | None:
-    """The policy as `Evaluation.predict` would play it, unless the states' numbers will do."""
+    """The policy as `Evaluation.predict` would play it, unless the states match by number."""
     home, mdp = result.mdp, problem.mdp
     if home.n_actions != mdp.n_actions:
         return None
@@ -107,7 +107,7 @@ def _by_observation(result: Evaluation, problem: Problem) -> Array | None:
 
 
 def _by_number(result: Evaluation, problem: Problem) -> Array:
-    """The policy as it is, for other dynamics. It is refused if the numbers may mean otherwise."""
+    """The policy as it is, for other dynamics. It is refused if the numbering may differ."""
     home, mdp, kind = result.mdp, problem.mdp, type(result).__name__
     if home.r.shape != mdp.r.shape:
         raise ValueError(
@@ -172,7 +172,7 @@ def _states_by_observation(theirs: Observations, problem: Problem) -> Array | No
     ours = problem.observations
     if not problem.from_environment or not same_space(theirs.space, ours.space):
         return None
-    if shows_index(theirs) and shows_index(ours):  # these say no more than the states' numbers
+    if encodes_index(theirs) and encodes_index(ours):  # these say no more than the states' numbers
         return None
     live = np.flatnonzero(~problem.mdp.terminal[: len(ours)])
     states = np.zeros(len(ours), dtype=np.intp)
@@ -183,13 +183,13 @@ def _states_by_observation(theirs: Observations, problem: Problem) -> Array | No
     return states
 
 
-def _warn_if_seen_otherwise(theirs: Observations | None, problem: Problem, kind: str) -> None:
+def _warn_if_observations_differ(theirs: Observations | None, problem: Problem, kind: str) -> None:
     if theirs is None or theirs is problem.observations:
         return
     states = _states_by_observation(theirs, problem)
     live = np.flatnonzero(~problem.mdp.terminal[: len(problem.observations)])
     if states is not None and (states[live] != live).any():
-        warn_user(_SEEN_OTHERWISE.format(kind=kind))
+        warn_user(_OBSERVATIONS_DIFFER.format(kind=kind))
 
 
 def _check_names(names_of: Callable[[MDP], Names], result: Evaluation, mdp: MDP) -> None:

@@ -1,7 +1,7 @@
 """Exact tables from Stable-Baselines3 models, found by calling their networks on every state.
 
-A model is known by what it can do, so no RL library is imported. Nothing here draws a random
-number or leaves a trace in the model, so it is safe in the middle of training.
+A model is recognised by its methods, so no RL library is imported. Nothing here draws a random
+number or changes the model, so it is safe in the middle of training.
 """
 
 import inspect
@@ -15,7 +15,7 @@ from mdp_envs.internal.libraries import is_sb3
 from mdp_envs.internal.types import Floats, Indices, Mask
 from mdp_envs.observations import Observations
 from planners.policy import sb3_training
-from planners.policy.batches import as_floats, ask_in_batches
+from planners.policy.batches import as_floats, call_in_batches
 from planners.policy.functions import exploration_hidden, read_state_by_state, recurrent
 from planners.policy.networks import eval_mode
 from planners.policy.scores import epsilon_greedy
@@ -36,7 +36,7 @@ def read_model(agent: Any, request: Request) -> AgentSnapshot:
     name = f"{type(agent).__name__} ({'greedy' if request.deterministic else 'exploring'})"
     if _takes(policy, "lstm_states"):
         raise recurrent(agent)
-    seen = sb3_training.observations_for(agent, policy, problem)
+    observations = sb3_training.observations_for(agent, policy, problem)
     if not all(weights.isfinite().all() for weights in policy.parameters()):
         raise ValueError(
             f"{type(agent).__name__} has weights that are NaN or infinite: its training has "
@@ -48,20 +48,22 @@ def read_model(agent: Any, request: Request) -> AgentSnapshot:
         masks, notes = sb3_training.masks_for(agent, problem)
         masks = problem.actions.split_masks(masks)
     values = getattr(policy, "q_net", None) or getattr(policy, "quantile_net", None)
-    if _has_own_rule(agent, values) or not (values or hasattr(policy, "get_distribution")):
+    if _overrides_predict(agent, values) or not (values or hasattr(policy, "get_distribution")):
         if not request.deterministic:
             raise exploration_hidden(agent)
         with eval_mode(policy):
-            table = read_state_by_state(_predictor(agent, seen, masks), problem, agent)
+            table = read_state_by_state(_predictor(agent, observations, masks), problem, agent)
         return request.snapshot(table, name, notes=notes)
 
     q = critic = None
     if values is None:
-        explores = _ask(policy, seen, lambda batch, states: _actor(policy, batch, masks, states))
+        explores = _call_network(
+            policy, observations, lambda batch, states: _actor(policy, batch, masks, states)
+        )
         greedy = explores.argmax(axis=1)
         explores /= explores.sum(axis=1, keepdims=True)
     else:
-        q = _ask(policy, seen, lambda batch, _: _mean_of_quantiles(values(batch)))
+        q = _call_network(policy, observations, lambda batch, _: _mean_of_quantiles(values(batch)))
         greedy = q.argmax(axis=1)
         explores = epsilon_greedy(q, getattr(agent, "exploration_rate", 0))
     snapshot = request.snapshot(greedy if request.deterministic else explores, name, notes=notes)
@@ -78,7 +80,12 @@ def read_model(agent: Any, request: Request) -> AgentSnapshot:
     if q is not None:
         return replace(snapshot, gamma=agent.gamma, q=q / scale)
     if hasattr(policy, "predict_values"):
-        critic = _ask(policy, seen, lambda batch, _: policy.predict_values(batch)).ravel() / scale
+        critic = (
+            _call_network(
+                policy, observations, lambda batch, _: policy.predict_values(batch)
+            ).ravel()
+            / scale
+        )
     exploring = checked_policy(explores, problem.mdp, None)
     return replace(snapshot, gamma=agent.gamma, critic=critic, exploring=exploring)
 
@@ -92,17 +99,21 @@ def _takes(policy: object, argument: str) -> bool:
     return method is not None and argument in inspect.signature(method).parameters
 
 
-def _has_own_rule(agent: object, values: object) -> bool:
-    """Whether the user's code stands between the networks and the action, as a shield does."""
+def _overrides_predict(agent: object, values: object) -> bool:
+    """Whether the user has overridden a method that turns the networks' output into an action."""
     policy = _policy(agent)
     places = (agent, "predict"), (policy, "predict"), (policy, "_predict"), (values, "_predict")
     methods = [getattr(owner, name) for owner, name in places if hasattr(owner, name)]
     return not all(is_sb3(getattr(method, "__module__", None)) for method in methods)
 
 
-def _ask(policy: Any, seen: Observations, question: Callable[[Any, Any], Any]) -> Floats:
+def _call_network(
+    policy: Any, observations: Observations, function: Callable[[Any, Any], Any]
+) -> Floats:
     with eval_mode(policy):
-        return ask_in_batches(seen, lambda x, states: question(policy.obs_to_tensor(x)[0], states))
+        return call_in_batches(
+            observations, lambda x, states: function(policy.obs_to_tensor(x)[0], states)
+        )
 
 
 def _mean_of_quantiles(values: Any) -> Any:
@@ -123,14 +134,14 @@ def _actor(policy: Any, batch: Any, masks: Masks, states: Indices) -> Floats:
     return joint
 
 
-def _predictor(agent: Any, seen: Observations, masks: Masks) -> Callable[[int], Any]:
-    """The action of ``predict`` for a batch of one, as ``evaluate_policy`` would ask for it."""
+def _predictor(agent: Any, observations: Observations, masks: Masks) -> Callable[[int], Any]:
+    """The action of ``predict`` for a batch of one, called as ``evaluate_policy`` calls it."""
     arguments = inspect.signature(agent.predict).parameters
     passes_on = any(each.kind is each.VAR_KEYWORD for each in arguments.values())
     masks = masks if "action_masks" in arguments or passes_on else None
 
     def action(state: int) -> Any:
         allowed = {} if masks is None else {"action_masks": masks[[state]]}
-        return agent.predict(seen.batch(np.array([state])), deterministic=True, **allowed)
+        return agent.predict(observations.batch(np.array([state])), deterministic=True, **allowed)
 
     return action

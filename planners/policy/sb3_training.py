@@ -14,12 +14,10 @@ from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.types import Mask
 from mdp_envs.mdp.access import order_is_discovered
 from mdp_envs.observations import IndexObservations, Observations, OneHotObservations
-from planners.policy.batches import ask_in_batches, side_by_side
+from planners.policy.batches import call_in_batches, side_by_side
 from planners.policy.results import same_dynamics
-from planners.policy.spaces import same_space, shows_index
+from planners.policy.spaces import encodes_index, same_space
 from planners.problem import Problem, read_problem
-
-Masks = Mask
 
 _HAND_OVER = "Pass the environment that it was trained on, with all its wrappers"
 _NORMALISED = (
@@ -28,12 +26,12 @@ _NORMALISED = (
     "command takes the saved file as --statistics."
 )
 # The model and the masks of each training environment that has been read.
-_READ: WeakKeyDictionary[Any, tuple[MDP, Masks] | None] = WeakKeyDictionary()
+_READ: WeakKeyDictionary[Any, tuple[MDP, Mask] | None] = WeakKeyDictionary()
 
 
 def observations_for(agent: object, policy: Any, problem: Problem) -> Observations:
-    """What the model is to be shown in each state. Other spaces than the problem's are refused."""
-    name, seen, space = type(agent).__name__, problem.observations, policy.observation_space
+    """The model's observation of each state. Other spaces than the problem's are refused."""
+    name, observations, space = type(agent).__name__, problem.observations, policy.observation_space
     if not same_space(policy.action_space, problem.actions.space):
         raise ValueError(
             f"{name} has the action space {policy.action_space}, but the problem has "
@@ -44,14 +42,17 @@ def observations_for(agent: object, policy: Any, problem: Problem) -> Observatio
             f"The actions of {policy.action_space} do not start at 0, which Stable-Baselines3 "
             "ignores. Train and judge it behind an ActionWrapper whose actions start at 0."
         )
-    choices = [seen]
-    if shows_index(seen):  # an index and its one-hot vector stand for each other
-        kinds, sizes = (IndexObservations, OneHotObservations), (len(seen), problem.mdp.n_states)
-        choices += [kind(size).first(len(seen)) for kind in kinds for size in sizes]
+    choices = [observations]
+    if encodes_index(observations):  # an index and its one-hot vector stand for each other
+        kinds, sizes = (
+            (IndexObservations, OneHotObservations),
+            (len(observations), problem.mdp.n_states),
+        )
+        choices += [kind(size).first(len(observations)) for kind in kinds for size in sizes]
     fitting = next((each for each in choices if same_space(space, each.space)), None)
     if fitting is None:
         raise ValueError(
-            f"{name} has the observation space {space}, but the problem has {seen.space}. "
+            f"{name} has the observation space {space}, but the problem has {observations.space}. "
             f'{_HAND_OVER} and keywords, such as observation="coordinates".'
         )
     if problem.observations_normalised:
@@ -61,7 +62,7 @@ def observations_for(agent: object, policy: Any, problem: Problem) -> Observatio
     return fitting
 
 
-def masks_for(agent: object, problem: Problem) -> tuple[Masks, tuple[str, ...]]:
+def masks_for(agent: object, problem: Problem) -> tuple[Mask, tuple[str, ...]]:
     """The ``(S, A)`` masks that a maskable model is to act under, and what a report must say."""
     mdp, masks, name = problem.mdp, problem.masks, type(agent).__name__
     live = ~mdp.terminal
@@ -105,20 +106,20 @@ def reward_scale(agent: object, problem: Problem) -> tuple[float, str]:
 
 
 def rewards_forgotten(agent: object) -> bool:
-    """Whether the model has been trained, on rewards of which it keeps no record."""
+    """Whether the model has been trained, and no longer knows how its rewards were scaled."""
     unknown = getattr(agent, "reward_scale", None) is None and _training_env(agent) is None
     return unknown and bool(getattr(agent, "num_timesteps", 0))
 
 
-def _check_raw(agent: object, seen: Observations) -> None:
-    """Refuse a model that has seen rescaled observations, and warn of one that has seen others."""
+def _check_raw(agent: object, observations: Observations) -> None:
+    """Refuse a model trained on rescaled observations, and warn of one trained on unknown ones."""
     name = type(agent).__name__
     if getattr(getattr(agent, "_vec_normalize_env", None), "norm_obs", False):
         raise ValueError(f"{name} {_NORMALISED}")
     last, raw = (getattr(agent, key, None) for key in ("_last_obs", "_last_original_obs"))
-    if last is None or isinstance(seen, IndexObservations) or _occurs(last, seen):
+    if last is None or isinstance(observations, IndexObservations) or _occurs(last, observations):
         return
-    if raw is not None and _occurs(raw, seen):
+    if raw is not None and _occurs(raw, observations):
         raise ValueError(f"{name} {_NORMALISED}")
     warn_user(
         f"The last observation that {name} saw in training does not occur in this problem, so it "
@@ -126,27 +127,32 @@ def _check_raw(agent: object, seen: Observations) -> None:
     )
 
 
-def _check_statistics(agent: object, seen: Observations) -> None:
+def _check_statistics(agent: object, observations: Observations) -> None:
     """Warn where the problem's normaliser is new, and so leaves the observations as they are."""
     last, raw = (getattr(agent, key, None) for key in ("_last_obs", "_last_original_obs"))
-    if last is not None and raw is not None and _occurs(raw, seen) and not _occurs(last, seen):
+    if (
+        last is not None
+        and raw is not None
+        and _occurs(raw, observations)
+        and not _occurs(last, observations)
+    ):
         warn_user(f"This normaliser seems to be new. {type(agent).__name__} {_NORMALISED}")
 
 
-def _occurs(batch: object, seen: Observations) -> bool:
+def _occurs(batch: object, observations: Observations) -> bool:
     """Whether the first of ``batch`` has the entries of some state's observation, in any order."""
     wanted = np.sort(side_by_side(batch)[0])  # sorted, as images are transposed for training
-    if isinstance(seen, OneHotObservations):
+    if isinstance(observations, OneHotObservations):
         return bool(wanted[-1] == 1 and not wanted[:-1].any())
 
-    def matches(others: object, _: object) -> Masks:
+    def matches(others: object, _: object) -> Mask:
         return np.isclose(np.sort(side_by_side(others)), wanted).all(axis=1)
 
-    return bool(ask_in_batches(seen, matches).any())
+    return bool(call_in_batches(observations, matches).any())
 
 
 def _training_env(agent: object) -> Any:
-    """The environment in which the model was trained, if it still has it and can be asked."""
+    """The environment in which the model was trained, if it still has it and that is open."""
     env: Any = getattr(agent, "env", None)
     if not hasattr(env, "env_is_wrapped") or getattr(env.unwrapped, "closed", False):
         return None
@@ -156,7 +162,7 @@ def _training_env(agent: object) -> Any:
 
 
 def _unwrapped_masks(agent: object) -> bool:
-    """Whether the training environment answers for its own masks, which tabulation has kept."""
+    """Whether the training masks come from the unwrapped environment, so tabulation has them."""
     copies = getattr(getattr(_training_env(agent), "unwrapped", None), "envs", None)
     if not copies or not copies[0].has_wrapper_attr("action_masks"):
         return False
@@ -164,7 +170,7 @@ def _unwrapped_masks(agent: object) -> bool:
     return owner is copies[0].unwrapped
 
 
-def _trained_on(agent: object) -> tuple[MDP, Masks] | None:
+def _trained_on(agent: object) -> tuple[MDP, Mask] | None:
     """The model and the masks of the training environment, if they can be read."""
     if (env := _training_env(agent)) is None:
         return None

@@ -19,7 +19,7 @@ from planners.policy import ambiguity
 from planners.policy.arrays import by_observation, is_array
 from planners.policy.batches import (
     as_floats,
-    ask_in_batches,
+    call_in_batches,
     in_order_of,
     map_parts,
     rows_interact,
@@ -171,7 +171,7 @@ def _refuse(bad: Mask, problem: Problem, fault: str) -> None:
 
 
 def _from_array(given: Any, problem: Problem, argument: str) -> Scores:
-    seen, mdp, actions = problem.observations, problem.mdp, problem.actions.space
+    observations, mdp, actions = problem.observations, problem.mdp, problem.actions.space
     labelled = ambiguity.check_labels(given, problem)
     if isinstance(given, np.ma.MaskedArray):  # whose argmax passes over the masked actions
         given = np.where(np.ma.getmaskarray(given), -np.inf, given.data)
@@ -185,31 +185,35 @@ def _from_array(given: Any, problem: Problem, argument: str) -> Scores:
     if not own:
         ambiguity.warn_of_action_order(problem)
     if table.shape[-1:] == (A,):
-        rows = None if seen.are_indices else by_observation(table, seen, table.ndim - 1)
+        rows = (
+            None
+            if observations.are_indices
+            else by_observation(table, observations, table.ndim - 1)
+        )
         if rows is not None:
-            if own and not np.array_equal(rows, table[: len(seen)]):
+            if own and not np.array_equal(rows, table[: len(observations)]):
                 warn_user(
                     f"{argument} is a result's own table, with one row per state, but here it is "
                     "indexed by the observation. To judge the result's policy, pass the result."
                 )
             return rows
-        if table.shape[:-1] in ((mdp.n_states,), (len(seen),)):
+        if table.shape[:-1] in ((mdp.n_states,), (len(observations),)):
             # A table that was learnt in an environment has that environment's order.
-            if not (own or labelled or (seen.are_indices and problem.from_environment)):
+            if not (own or labelled or (observations.are_indices and problem.from_environment)):
                 ambiguity.warn_of_state_order(problem, len(table))
-            return table[: len(seen)]
+            return table[: len(observations)]
     raise ValueError(
-        f"{argument} has shape {shape}, but must be indexed by an observation from {seen.space} "
-        f"and then one of {A} actions. If observations are not its indices, give a dict or a "
-        "function of a batch of observations."
+        f"{argument} has shape {shape}, but must be indexed by an observation from "
+        f"{observations.space} and then one of {A} actions. If observations are not its indices, "
+        "give a dict or a function of a batch of observations."
     )
 
 
 def _from_function(function: Any, problem: Problem, argument: str) -> Scores:
-    seen, A, example = problem.observations, problem.mdp.n_actions, problem.observations[0]
+    observations, A, example = problem.observations, problem.mdp.n_actions, problem.observations[0]
     forms: list[Callable[[Any], Any]] = [] if is_module(function) else [lambda batch: batch]
     if is_module(owner := getattr(function, "__self__", function)):  # a method may take tensors
-        forms += _tensor_forms(owner, seen.space)
+        forms += _tensor_forms(owner, observations.space)
     if not problem.from_environment:  # or else it has learnt the environment's own numbers
         ambiguity.warn_of_state_indices(problem)
         ambiguity.warn_of_action_order(problem)
@@ -230,7 +234,7 @@ def _from_function(function: Any, problem: Problem, argument: str) -> Scores:
             )
         return scores.reshape(n, A)
 
-    def ask(batch: Any, states: Indices) -> Scores:
+    def call(batch: Any, states: Indices) -> Scores:
         errors, batch = [], in_order_of(example, batch)
         for form in forms:
             try:
@@ -238,27 +242,30 @@ def _from_function(function: Any, problem: Problem, argument: str) -> Scores:
             except _MISFITS as error:
                 errors.append(error)
         kind = "tensors" if is_module(function) else "NumPy arrays"
-        telling = next((each for each in errors if "dtype" not in str(each)), errors[0])
-        telling.add_note(
-            f"{argument} was given a batch of observations from {seen.space}, as {kind}. If it was "
-            "trained on others, pass the environment with its wrappers."
+        clearest = next((each for each in errors if "dtype" not in str(each)), errors[0])
+        clearest.add_note(
+            f"{argument} was given a batch of observations from {observations.space}, as {kind}. "
+            "If it was trained on others, pass the environment with its wrappers."
         )
-        raise telling
+        raise clearest
 
     with watching(function) as drew:
         with watching_live_state(function, problem):
-            scores = ask_in_batches(seen, ask)
+            scores = call_in_batches(observations, call)
         if drew():
             warn_user(
                 f"{argument} draws random numbers, so one draw stands for all. Turn its noise off."
             )
             return scores
         alone = None
-        # Some functions fail on one row. Only that failure shows a square answer to be transposed.
-        with suppress(*() if len(seen) == A else _MISFITS):
-            if rows_interact(seen, ask, scores):
-                alone = ask_in_batches(seen, ask, most=1)
-        if alone is not None and rows_interact(seen, ask, alone):  # so it differs from itself
+        # A failure on a batch of one is ignored, unless the scores are square: it is then the only
+        # sign that they are transposed.
+        with suppress(*() if len(observations) == A else _MISFITS):
+            if rows_interact(observations, call, scores):
+                alone = call_in_batches(observations, call, most=1)
+        if alone is not None and rows_interact(
+            observations, call, alone
+        ):  # the same call gave two results
             raise recurrent(function)
     return scores if alone is None else alone
 

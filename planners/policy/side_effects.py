@@ -20,8 +20,8 @@ def watching(agent: object) -> Iterator[Callable[[], bytes]]:
 
     That concerns the global generators, and what the agent holds in attributes, closures, defaults
     and globals: generators return to their state, a ``defaultdict`` loses its new keys, and torch
-    modules are in eval mode meanwhile. Yields ``drew()``, which is empty until a generator has
-    moved, and then tells the generators' states apart.
+    modules are in eval mode meanwhile. Yields ``drew()``, which returns ``b""`` until a generator
+    has moved, and then the pickled states of all generators.
     """
     held, torch = held_by(agent), sys.modules.get("torch")
     generators = [each for each in map(state_access, [random, np.random, torch, *held]) if each]

@@ -1,4 +1,4 @@
-"""What the reader of an agent is asked for, and what it returns."""
+"""The request to read an agent, and the snapshot that results."""
 
 from dataclasses import dataclass
 from typing import Any

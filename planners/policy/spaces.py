@@ -24,6 +24,6 @@ def same_space(one: Space, other: Space) -> bool:
     return wrappers.same_space(one, other)
 
 
-def shows_index(observations: Observations) -> bool:
+def encodes_index(observations: Observations) -> bool:
     """Whether each observation is the state's index, as a number or as a one-hot vector."""
     return isinstance(observations, IndexObservations | OneHotObservations)

@@ -30,9 +30,9 @@ def read_problem(given: ProblemLike, **options: Any) -> Problem:
     if isinstance(given, Problem):
         return given
     if isinstance(given, MDP):
-        seen = IndexObservations(n_observed(given))
-        seen.layout, names = origin_of(given)
-        return Problem(given, seen, Actions(given.n_actions, names), from_environment=False)
+        observations = IndexObservations(n_observed(given))
+        observations.layout, names = origin_of(given)
+        return Problem(given, observations, Actions(given.n_actions, names), from_environment=False)
     if isinstance(given, str):
         with make_env(given) as env:
             return read_problem(env, **options)

@@ -1,4 +1,4 @@
-"""The one problem that the copies in a vector environment pose, in either library."""
+"""Reading a Gymnasium or Stable-Baselines3 vector environment, whose copies must be one problem."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,10 +14,10 @@ from mdp_envs.internal.wrappers import (
     EffectKind,
     Layer,
     effects_of,
+    has_custom_step,
     layers_of,
     overrides,
     same_space,
-    steps_in_its_own_way,
 )
 from mdp_envs.reading.effects import among, with_actions, with_observations, with_raw_rewards
 from mdp_envs.reading.environment import Reader
@@ -26,9 +26,9 @@ from mdp_envs.reading.problem import Problem, same_tables
 from mdp_envs.reading.purity import NotPure
 from mdp_envs.reading.signature import signature_of, statistics_of
 from mdp_envs.reading.tables import one_copy
-from planners.problem.workers import ask_workers
+from planners.problem.workers import call_in_workers
 
-Reward = Callable[[float], float]  # what the vector environment's wrappers make of a reward
+Reward = Callable[[float], float]  # how the vector environment's wrappers transform a reward
 ReadOne = Callable[[Layer, Reward | None], Problem]  # reads one copy
 _read_here: list[Problem] = []  # in a worker: what was last read, so that it can be refreshed
 
@@ -69,7 +69,7 @@ def _read(
 
 
 def _read_copies(inner: Layer, read_one: ReadOne, reward: Reward | None) -> Problem:
-    """The problem of the first copy. Of copies that are the same program, one alone is read."""
+    """The problem of the first copy. Copies with the same signature are read only once."""
     ours = isinstance(inner, TabularVectorEnv)
     if ours and not (overrides(inner, "step") or overrides(inner, "reset")):
         return read_one(one_copy(inner), reward)
@@ -78,7 +78,7 @@ def _read_copies(inner: Layer, read_one: ReadOne, reward: Reward | None) -> Prob
         raise TypeError(
             f"The copies in {a_kind(inner)} are out of reach. Pass one environment, or its id."
         )
-    if steps_in_its_own_way(inner):
+    if has_custom_step(inner):
         warn_user(
             f"{type(inner).__name__} has its own step() or reset(), and what that changes is left "
             "out: the problem is that of its copies. Put any such change in a wrapper of each copy."
@@ -86,7 +86,7 @@ def _read_copies(inner: Layer, read_one: ReadOne, reward: Reward | None) -> Prob
 
     def each(function: Callable[[Any], Any], copies: list[int]) -> list[Any]:
         if remote:
-            return ask_workers(inner, function, copies)
+            return call_in_workers(inner, function, copies)
         return [function(inner.envs[k]) for k in copies]
 
     def read(k: int) -> Problem:
@@ -121,16 +121,16 @@ def _read_copies(inner: Layer, read_one: ReadOne, reward: Reward | None) -> Prob
 
 
 def _read_remote(
-    ask: Callable[..., list[Any]], read_one: ReadOne, reward: Reward | None
+    call: Callable[..., list[Any]], read_one: ReadOne, reward: Reward | None
 ) -> Problem:
-    # A function that runs on views cannot be sent, so a table of its results is sent instead.
+    # The reward function uses this process's wrappers, so the worker gets a table of its results.
     results = None
     if reward is not None:
-        results = {raw: reward(raw) for raw in ask(partial(_rewards_in, read_one))[0]}
-    problem = ask(partial(_read_in_worker, read_one, results))[0]
+        results = {raw: reward(raw) for raw in call(partial(_rewards_in, read_one))[0]}
+    problem = call(partial(_read_in_worker, read_one, results))[0]
 
     def again() -> Problem:
-        return ask(_refresh_in_worker)[0].changed(read_again=again)
+        return call(_refresh_in_worker)[0].changed(read_again=again)
 
     return problem.changed(read_again=again) if problem.observations_normalised else problem
 

@@ -15,34 +15,36 @@ import gymnasium as gym
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.wrappers import Layer
 
-_NAME = "_mdp_envs_question"
+_NAME = "_mdp_envs_call"
 
 
-def ask_workers(vectorised: Layer, function: Callable[[Any], Any], copies: list[int]) -> list[Any]:
+def call_in_workers(
+    vectorised: Layer, function: Callable[[Any], Any], copies: list[int]
+) -> list[Any]:
     """``function(env)`` for some ``copies`` of a ``SubprocVecEnv`` or an ``AsyncVectorEnv``."""
     if getattr(vectorised, "closed", False) or getattr(vectorised, "waiting", False):
         state = "is closed" if vectorised.closed else "is in the middle of a step"
         raise ValueError(f"This {type(vectorised).__name__} {state}. Pass one that can be stepped.")
-    question = cloudpickle.dumps(function)
+    pickled = cloudpickle.dumps(function)
     if hasattr(vectorised, "env_method"):
-        vectorised.set_attr(_NAME, _Question(question), copies)
+        vectorised.set_attr(_NAME, _WorkerCall(pickled), copies)
         replies = vectorised.env_method(_NAME, indices=copies)
     else:
-        each = [_Question(question if k in copies else None) for k in range(vectorised.num_envs)]
+        each = [_WorkerCall(pickled if k in copies else None) for k in range(vectorised.num_envs)]
         vectorised.set_attr(_NAME, each)
         replies = [reply for reply in vectorised.call(_NAME) if reply is not None]
-    answers = []
-    for answer, error, warned in map(pickle.loads, replies):
+    results = []
+    for result, error, warned in map(pickle.loads, replies):
         for message, category in warned:
             warn_user(message, category)
         if error is not None:
             raise error
-        answers.append(answer)
-    return answers
+        results.append(result)
+    return results
 
 
-class _Question:
-    """Is set as an attribute of a worker's environment and called, and then removes itself.
+class _WorkerCall:
+    """A function that is set as an attribute of a worker's environment, and removed when called.
 
     Nothing may be raised from here, as that would end the worker.
     """
@@ -60,8 +62,8 @@ class _Question:
             return None
         try:
             with warnings.catch_warnings(record=True) as warned:
-                answer = pickle.loads(self._function)(env)
-            return cloudpickle.dumps((answer, None, [(str(w.message), w.category) for w in warned]))
+                result = pickle.loads(self._function)(env)
+            return cloudpickle.dumps((result, None, [(str(w.message), w.category) for w in warned]))
         except Exception as error:
             kind = next((k for k in (ValueError, TypeError) if isinstance(error, k)), RuntimeError)
             text = error.args[0] if error.args and isinstance(error.args[0], str) else repr(error)

@@ -161,7 +161,7 @@ class ExactEvalCallback(EventCallback):
         return self._go_on
 
     def _on_training_end(self) -> None:
-        # The last update follows the last step, so only now do the final weights show.
+        # The last update follows the last step, so the final weights exist only now.
         if self._go_on:
             go_on = self._evaluate()
             if self.n_calls:

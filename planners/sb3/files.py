@@ -97,4 +97,4 @@ def _saved_algorithm(file: Path) -> str | None:
         "QRDQN": "n_quantiles" in data or "qrdqn" in policy,
         "DQN": "exploration_fraction" in data,
     }
-    return next((name for name, seen in signs.items() if seen), None)
+    return next((name for name, present in signs.items() if present), None)

@@ -79,7 +79,9 @@ def doubtful_blanks(outcomes: Outcomes, filled: dict[str, Mask]) -> Iterator[Typ
     new_pair = np.diff(outcomes.state, prepend=-1) | np.diff(outcomes.action, prepend=-1) != 0
     for column, empty in filled.items():
         repeats = np.diff(getattr(outcomes, column), prepend=-1) == 0
-        for row in np.flatnonzero(empty & new_pair)[: int((repeats & ~empty).any())]:
+        if not (repeats & ~empty).any():
+            continue
+        for row in np.flatnonzero(empty & new_pair)[:1]:
             yield (
                 outcomes.origin[row],
                 f"the {column} is empty, and was taken from the row above, as under a merged cell. "

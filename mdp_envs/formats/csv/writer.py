@@ -34,7 +34,7 @@ def write(mdp: MDP, file: BinaryIO, notes: list[str]) -> None:
     state_names, action_names = storable(mdp._states, notes), storable(mdp._actions, notes)
     states, actions = _cells(mdp._states, state_names), _cells(mdp._actions, action_names)
     opens = np.diff(rows.state, prepend=-1) > 0  # the first row of each state
-    # Each column is its values, and the rows that show them.
+    # Each column is its values, and the rows in which it is filled in.
     columns: dict[str, tuple[Array, Mask | None]] = {
         "state": (states[rows.state], None),
         "action": (actions[rows.action], None),
@@ -63,7 +63,7 @@ def write(mdp: MDP, file: BinaryIO, notes: list[str]) -> None:
     file.write(f"{','.join(columns)}\n".encode())
     for first in range(0, len(opens), _BATCH):
         part = slice(first, first + _BATCH)
-        texts = [_texts(values[part], shown, part) for values, shown in columns.values()]
+        texts = [_texts(values[part], filled, part) for values, filled in columns.values()]
         file.write(("\n".join(map(",".join, zip(*texts, strict=True))) + "\n").encode())
 
 
@@ -119,10 +119,10 @@ def _needs_numbers(names: Sequence[Hashable] | None, appearances: Integers) -> b
     return read != list(names) or are_indices(names)
 
 
-def _texts(values: Array, shown: Mask | None, part: slice) -> list[str]:
+def _texts(values: Array, filled: Mask | None, part: slice) -> list[str]:
     if values.dtype == object:
         return values.tolist()
-    chosen = slice(None) if shown is None else shown[part]
+    chosen = slice(None) if filled is None else filled[part]
     texts = np.full(len(values), "", dtype=object)
     texts[chosen] = [repr(number).removesuffix(".0") for number in values[chosen].tolist()]
     return texts.tolist()

@@ -183,9 +183,9 @@ def _incomplete(
         score = max(ratios) + (1 if any(name[:4] in key for name in wanted) else 0)
         return score - 2 if i in columns.values() else score
 
-    shown = sorted(sorted(range(len(cells)), key=likeness, reverse=True)[:_MOST_SHOWN])
-    found = ", ".join(repr(cells[i].strip()[:60]) for i in shown)
-    more = f" and {len(cells) - len(shown):,} more" if len(cells) > len(shown) else ""
+    listed = sorted(sorted(range(len(cells)), key=likeness, reverse=True)[:_MOST_SHOWN])
+    found = ", ".join(repr(cells[i].strip()[:60]) for i in listed)
+    more = f" and {len(cells) - len(listed):,} more" if len(cells) > len(listed) else ""
     return HeaderError(
         f"{place}: the header has no column {' and no '.join(missing)}. "
         f"It has {found}{more}, and needs {schema.wanted}."

@@ -34,7 +34,7 @@ class NumberReader:
     """A column of numbers, read a batch at a time.
 
     A cell such as ``1,250`` is first read with a decimal mark, and kept in doubt until the whole
-    file has shown which mark it uses. An empty cell is NaN in an ``optional`` column. A column with
+    file has marks which mark it uses. An empty cell is NaN in an ``optional`` column. A column with
     ``truths`` reads those as 1 and 0.
     """
 
@@ -132,12 +132,12 @@ def find_decimal(
     columns: Sequence[NumberReader], doubtful: Sequence[NumberReader], separator: str, path: Path
 ) -> str | None:
     """The decimal mark that ``columns`` show, where a cell of the ``doubtful`` ones needs it."""
-    shown = set().union(*(column.marks for column in columns))
+    marks = set().union(*(column.marks for column in columns))
     doubts = {mark: found for column in doubtful for mark, found in column.doubts.items()}
-    if separator == "," and "," not in shown and "," not in doubts:
+    if separator == "," and "," not in marks and "," not in doubts:
         return "."
-    if len(shown) == 1 and not (separator == "," and "," in shown and "." in doubts):
-        return shown.pop()
+    if len(marks) == 1 and not (separator == "," and "," in marks and "." in doubts):
+        return marks.pop()
     if not doubts:
         return None
     line, cell = doubts.get(",", doubts.get(".", (0, "")))
@@ -180,7 +180,8 @@ def read_number(cell: str) -> tuple[float, str, bool]:
     else:
         raise ValueError
     mantissa, _, exponent = digits.partition("e")
-    value = float(f"{mantissa}e{int(exponent or 0) - 2 * percent}")  # 7% is the very float 0.07
+    power = int(exponent or 0) - (2 if percent else 0)
+    value = float(f"{mantissa}e{power}")  # so 7% is the same float as 0.07
     if not isfinite(value):
         raise ValueError
     return sign * value, mark, bool(doubt)

@@ -4,8 +4,8 @@ from mdp_envs.internal.wrappers.effects import Effect, EffectKind
 from mdp_envs.internal.wrappers.kinds import (
     change_made_by,
     effects_of,
-    keeps_records,
-    steps_in_its_own_way,
+    has_custom_step,
+    is_stateful,
 )
 from mdp_envs.internal.wrappers.layers import (
     Layer,
@@ -25,13 +25,13 @@ __all__ = [
     "change_made_by",
     "effects_of",
     "follows_table",
+    "has_custom_step",
     "inner_of",
+    "is_stateful",
     "is_vectorised",
-    "keeps_records",
     "layers_of",
     "overrides",
     "same_space",
     "space_of",
-    "steps_in_its_own_way",
     "time_limit_of",
 ]

@@ -4,10 +4,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any
 
-from mdp_envs.internal.wrappers.layers import (
-    Layer,
-    class_name,
-)
+from mdp_envs.internal.wrappers.layers import Layer, class_name
 
 
 class EffectKind(Enum):
@@ -44,6 +41,6 @@ class Effect:
 
     @property
     def flattens(self) -> bool:
-        """Whether this is Gymnasium's ``FlattenObservation`` as it comes."""
+        """Whether this is Gymnasium's ``FlattenObservation``, unmodified."""
         patched = "observation" in vars(self.wrapper)
         return class_name(type(self.wrapper)) == "gymnasium.FlattenObservation" and not patched

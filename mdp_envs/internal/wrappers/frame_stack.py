@@ -9,7 +9,7 @@ from mdp_envs.internal.types import Array, Env, Space
 
 
 class FrameStack(gym.Wrapper[Any, Any, Any, Any]):
-    """What ``VecFrameStack`` shows of one copy: n frames along an axis, with zeros at first.
+    """One copy's observation under ``VecFrameStack``: n frames along an axis, zeros at first.
 
     ``axes`` has that axis for each key of a ``Dict`` space, or else for the key None.
     """

@@ -1,6 +1,6 @@
 """What each kind of wrapper does to a problem. A new kind of wrapper is added here alone.
 
-Libraries' classes are known by name, so that none is imported and every release is covered.
+Libraries' classes are recognised by name, so that none is imported and every release is covered.
 """
 
 from collections.abc import Callable
@@ -19,8 +19,8 @@ from mdp_envs.internal.wrappers.layers import (
 )
 from mdp_envs.internal.wrappers.normalisers import gymnasium_scale, sb3_scale
 
-# Wrappers that leave observations, actions and rewards alone, whether single or vectorised.
-# A class elsewhere joins them by setting ``_keeps_problem = True``.
+# Recorders: single or vector wrappers that leave observations, actions and rewards alone.
+# Any other class becomes one by setting ``_keeps_problem = True``.
 _RECORDERS = {
     "gymnasium": {
         *("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "DictInfoToList"),
@@ -36,11 +36,11 @@ _STEPS = ("step", "reset", "step_async", "step_wait")
 
 def effects_of(wrapper: Layer) -> list[Effect]:
     """The changes that ``wrapper`` makes. A recorder makes none."""
-    records, owners = _step_owners(wrapper)
+    is_recorder, owners = _step_owners(wrapper)
     if owners:
         names = {class_name(cls) for cls in owners}
         reader = next((read for kinds, read in _KINDS if names == kinds), None)
-        effects = reader(wrapper) if reader and not records else None
+        effects = reader(wrapper) if reader and not is_recorder else None
         return [Effect(EffectKind.OTHER, wrapper)] if effects is None else effects
     inner = inner_of(wrapper)
     return [  # a new space with the same values in it
@@ -58,14 +58,14 @@ def change_made_by(wrapper: Layer) -> str | None:
     return next((effect.change.value for effect in effects_of(wrapper)), None)
 
 
-def keeps_records(wrapper: Layer) -> bool:
+def is_stateful(wrapper: Layer) -> bool:
     """Whether stepping ``wrapper`` may change its attributes, even if its function is pure."""
-    records, _ = _step_owners(wrapper)
+    is_recorder, _ = _step_owners(wrapper)
     transforms = EffectKind.OBSERVATION, EffectKind.REWARD, EffectKind.ACTION
-    return records or any(effect.change not in transforms for effect in effects_of(wrapper))
+    return is_recorder or any(effect.change not in transforms for effect in effects_of(wrapper))
 
 
-def steps_in_its_own_way(vectorised: Layer) -> bool:
+def has_custom_step(vectorised: Layer) -> bool:
     """Whether a user's subclass of a vector environment takes part in its steps."""
     return any(package_of(cls.__module__) not in _RECORDERS for cls in _step_owners(vectorised)[1])
 

@@ -6,9 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mdp_envs.internal.types import Array, Indices
-from mdp_envs.internal.wrappers.layers import (
-    Layer,
-)
+from mdp_envs.internal.wrappers.layers import Layer
 
 Rescaling: TypeAlias = Callable[[Array, Indices], Array]  # of entries, and their flat positions
 

@@ -41,10 +41,13 @@ def action_names(problem: Problem) -> Sequence[Hashable]:
 
 def state_names(problem: Problem) -> Sequence[Hashable]:
     """What ``solve`` writes for each state. An index must not pass for another observation."""
-    names, seen = states_of(problem.mdp), problem.observations
-    if names.named or not isinstance(seen.space, Discrete) or seen.are_indices:
+    names, observations = states_of(problem.mdp), problem.observations
+    if names.named or not isinstance(observations.space, Discrete) or observations.are_indices:
         return listed(names)
-    keys = [*map(seen.key, range(len(seen))), *["end"] * (names.size - len(seen))]
+    keys = [
+        *map(observations.key, range(len(observations))),
+        *["end"] * (names.size - len(observations)),
+    ]
     return keys if len(set(keys)) == len(keys) else listed(names)
 
 
@@ -76,8 +79,8 @@ def match_states(
     cells are what ``solve`` writes.
     """
     found, cells = table.names("state")
-    seen, mdp = problem.observations, problem.mdp
-    keys = list(map(seen.key, range(len(seen))))
+    observations, mdp = problem.observations, problem.mdp
+    keys = list(map(observations.key, range(len(observations))))
     forms: list[Iterable[object]] = [state_names(problem), keys, map(as_name, keys)]
     names = states_of(mdp)
     user_named = names.named and not problem.tabulated

@@ -145,7 +145,7 @@ class _Search:
 
     def __init__(
         self,
-        outcomes: Callable[..., Any],
+        outcomes: Callable[[Hashable, Hashable], Iterable[object]],
         max_states: int,
         max_outcomes: int,
         listed: dict[Hashable, int] | None,
@@ -173,7 +173,9 @@ class _Search:
         sources, taken, targets = (table[:, column].astype(np.int64) for column in range(3))
         return Outcomes(sources, taken, targets, table[:, 3], table[:, 4], table[:, 5] > 0, sources)
 
-    def _explore(self, actions: Any, fixed: Any, unreached: bool) -> None:
+    def _explore(
+        self, actions: Any, fixed: list[tuple[Hashable, int]] | None, unreached: bool
+    ) -> None:
         for s, state in self._queue:  # it grows on the way
             feasible = fixed or self._feasible(actions, state, unreached)
             for action, a in feasible:
@@ -239,7 +241,7 @@ class _Search:
         self._queue.append((s, state))
 
     def _feasible(
-        self, actions: Callable[..., Any], state: Hashable, unreached: bool
+        self, actions: Callable[[Hashable], object], state: Hashable, unreached: bool
     ) -> list[tuple[Hashable, int]]:
         try:
             given = actions(state)

@@ -20,7 +20,7 @@ _UNSIGNED = {np.dtype(f"i{n}"): np.dtype(f"u{n}") for n in (1, 2, 4, 8) if COMPI
 
 
 @cache
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., object]) -> Any:
     """Compile on first use, without fast-math, and keep the result on disk if that is allowed."""
     try:
         return numba.njit(function, nogil=True, cache=True, error_model="numpy")

@@ -175,7 +175,7 @@ class Figures:
         own, or if its rewards in training were in unknown units, which the report then says.
         """
         agent = self._agent
-        if agent.critic is None:
+        if agent.critic is None or agent.exploring is None:
             return None
         try:
             target = evaluate(self.mdp, agent.exploring, gamma=agent.gamma).values

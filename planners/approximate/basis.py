@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 from itertools import combinations_with_replacement
 from math import comb
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,11 +16,12 @@ from mdp_envs import MDP
 from mdp_envs.internal.arrays import EPS, real_array
 from mdp_envs.internal.memory import require_memory
 from mdp_envs.internal.messages import warn_user
-from mdp_envs.internal.types import Floats
+from mdp_envs.internal.types import Floats, Indices
 from mdp_envs.mdp.access import n_observed, order_is_discovered
 from mdp_envs.observations import Observations, OneHotObservations
 from planners.approximate.pickles import RenamedAttributes
 from planners.approximate.simulator import CheckedSimulator, States, batches
+from planners.policy.protocols import TableLike
 
 _MOST_ENTRIES = 2**17  # of a block of features, which then stays in the processor's cache
 _FEW_FEATURES = 32  # up to this many, adding columns is faster than summing short rows
@@ -60,6 +61,11 @@ class Polynomial:
         return f"polynomial({self.degree})"
 
 
+# From a batch of observations to an ``(n, K)`` array or sparse matrix.
+FeatureFunction: TypeAlias = Callable[[Any], object]
+FeaturesLike: TypeAlias = Polynomial | OneHot | TableLike | FeatureFunction
+
+
 @cache
 def _monomials(n_axes: int, degree: int) -> list[tuple[int, int]]:
     """Each term after the constant, as an earlier term and the coordinate that multiplies it."""
@@ -94,7 +100,7 @@ class Basis(RenamedAttributes):
 
     def values(self, states: States, weights: Floats) -> Floats:
         """``features · weights`` for each state, to the same bits in any batch."""
-        repeats: Any = slice(None)
+        repeats: slice | Indices = slice(None)
         if self._simulator.mdp is not None and len(states) > self._simulator.mdp.n_states:
             states, repeats = np.unique(states, return_inverse=True)
         values = np.empty(len(states))
@@ -229,13 +235,11 @@ def _rows(table: Any, states: States) -> Floats:
     return table[states].toarray() if sp.issparse(table) else table[states]
 
 
-def _of_observations(
-    function: Callable[[Any], Any], observations: Observations, states: States
-) -> Any:
+def _of_observations(function: FeatureFunction, observations: Observations, states: States) -> Any:
     return function(observations.batch(states))
 
 
-def _of_vectors(function: Callable[[Any], Any], n_states: int, states: States) -> Any:
+def _of_vectors(function: FeatureFunction, n_states: int, states: States) -> object:
     """What pickles of version 0.1.0 hold in the place of `_of_observations`."""
     return function(OneHotObservations(n_states, np.int64).batch(states))
 

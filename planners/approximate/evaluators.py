@@ -1,7 +1,5 @@
 """The evaluation step of approximate policy iteration: by a linear solve, or by rollouts."""
 
-from typing import Any
-
 import numpy as np
 
 from mdp_envs.internal.types import Array, Floats
@@ -11,7 +9,7 @@ from planners.approximate.lookahead import Lookahead, latin_hypercube
 from planners.approximate.policies import StatePolicy
 from planners.approximate.results import ApproximateIterate
 from planners.approximate.rollouts import CommonRandomNumbers, Rollouts
-from planners.approximate.starts import read_starts
+from planners.approximate.starts import StartsLike, read_starts
 from planners.exact.evaluate import evaluate
 from planners.tabular_policy import TabularPolicy
 
@@ -25,7 +23,9 @@ class ExactEvaluator:
 
     episodes = None
 
-    def __init__(self, settings: Rollouts, basis: Basis, starts: Any, episodes: Any) -> None:
+    def __init__(
+        self, settings: Rollouts, basis: Basis, starts: StartsLike | None, episodes: int | None
+    ) -> None:
         simulator = settings.simulator
         if simulator.problem is None:
             raise ValueError(
@@ -65,7 +65,13 @@ class RolloutEvaluator:
     """Estimates a policy's values by rollouts, and fits over the states where they started."""
 
     def __init__(
-        self, settings: Rollouts, basis: Basis, starts: Any, episodes: Any, n: Any, samples: int
+        self,
+        settings: Rollouts,
+        basis: Basis,
+        starts: StartsLike | None,
+        episodes: int | None,
+        n: int,
+        samples: int,
     ) -> None:
         self._settings, self._basis, self._samples = settings, basis, samples
         self._n = settings.simulator.read_sample_size(n, "rollouts")

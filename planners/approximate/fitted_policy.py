@@ -1,7 +1,5 @@
 """The greedy policy of a fitted value function."""
 
-from typing import Any
-
 import numpy as np
 
 from mdp_envs.internal.types import Floats, Mask
@@ -41,11 +39,11 @@ class FittedPolicy(StatePolicy):
         self.weights = basis.fit(states, targets)
         self.weights.flags.writeable = False
 
-    def fitted_values(self, states: Any) -> Floats:
+    def fitted_values(self, states: object) -> Floats:
         """``features · weights`` for a batch: the fit to the *previous* policy's values."""
         return self._basis.values(self._simulator.read_batch(states, "states"), self.weights)
 
-    def q(self, state: Any) -> Floats:
+    def q(self, state: object) -> Floats:
         """``(A,)``: each action's value in one state according to the fit, -inf if infeasible."""
         return self._lookahead.q(self._simulator.read_state(state), self._next_values)[0]
 

@@ -1,7 +1,6 @@
 """Remembering a policy's answers in a fixed amount of memory, a batch at a time."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,7 +47,7 @@ class Memo:
         self._keys[slots[won]], self._answers[slots[won]] = keys[won], found[won]
         return found.take(np.where(uncached, rows, winners), axis=0)
 
-    def _allocate(self, key: NDArray[np.uint64], answer: Any) -> Array:
+    def _allocate(self, key: NDArray[np.uint64], answer: Array) -> Array:
         """Every slot starts out with the first state's answer, so none needs to be marked empty."""
         most = min(_MOST_SLOTS, _MOST_BYTES // (key.nbytes + answer.nbytes))
         bits = max(most.bit_length() - 1, 1)

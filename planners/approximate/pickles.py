@@ -1,12 +1,10 @@
 """Opening the pickles of version 0.1.0, in which some attributes had other names."""
 
-from typing import Any
-
 _RENAMED = {"world": "simulator", "_world": "_simulator", "_luck": "_common"}
 
 
 class RenamedAttributes:
     """A base for the classes that held one of those attributes."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({_RENAMED.get(name, name): value for name, value in state.items()})

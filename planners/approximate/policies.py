@@ -30,7 +30,7 @@ from planners.problem import Problem
 
 Actions = Indices
 # Chooses feasible actions for a batch. Its second argument draws a uniform number for each state.
-Actor = Callable[[States, Callable[[], Any]], Actions]
+Actor = Callable[[States, Callable[[], Floats]], Actions]
 
 RANDOM = -1  # in the place of an action, where a policy gives probabilities
 _TRIALS = 200  # calls in one state: enough to detect a function that explores in 1 step of 20
@@ -44,7 +44,7 @@ class StatePolicy(RenamedAttributes):
         self._simulator = simulator
         self._release = __version__  # another release may number discovered states otherwise
 
-    def __call__(self, state: Any) -> Any:
+    def __call__(self, state: object) -> Any:
         """The action for one observation. Where that is an index, the state's name will do."""
         batch = self._simulator.read_state(state)
         action = self._decide_one(batch)
@@ -53,7 +53,7 @@ class StatePolicy(RenamedAttributes):
         own = self._simulator.own_actions(np.array([action]))[0]
         return own if own.ndim else int(own)
 
-    def actions(self, states: Any) -> Array:
+    def actions(self, states: object) -> Array:
         """The actions for a batch of observations, much faster than one at a time."""
         batch = self._simulator.read_batch(states, "states")
         chosen = self._decide(batch) if len(batch) else np.zeros(0, dtype=np.intp)
@@ -164,18 +164,18 @@ class GivenPolicy(StatePolicy):
 
         return act
 
-    def _answers(self, states: States) -> list[Any]:
+    def _answers(self, states: States) -> list[int | Floats]:
         answers = self._call(states)
         self._check_repeatable(states[:_REPEATS], answers[:_REPEATS])
         return answers
 
-    def _call(self, states: States) -> list[Any]:
+    def _call(self, states: States) -> list[int | Floats]:
         """The function's answers. No agent acts once its episode is over, so it is not called."""
         observations = states.tolist() if states.ndim == 1 else states.copy()
         pairs = zip(observations, self._simulator.live(states), strict=True)
         return [self._answer(state) if live else 0 for state, live in pairs]
 
-    def _check_repeatable(self, states: States, answers: list[Any]) -> None:
+    def _check_repeatable(self, states: States, answers: list[int | Floats]) -> None:
         """Answers are remembered, so a function that draws its action would be misjudged."""
         for state, first, second in zip(states, answers, self._call(states), strict=True):
             if not np.array_equal(first, second):
@@ -184,7 +184,7 @@ class GivenPolicy(StatePolicy):
                     "To act at random, return the probabilities of the actions."
                 )
 
-    def _answer(self, state: Any) -> int | Floats:
+    def _answer(self, state: Array | int) -> int | Floats:
         simulator, A = self._simulator, self._simulator.n_actions
         try:
             given = self._source(state)
@@ -207,16 +207,17 @@ def draw_actions(weights: Array, uniform: Floats) -> Actions:
 
 
 def read_state_policy(
-    policy: PolicyLike, simulator: CheckedSimulator, argument: str
+    policy: PolicyLike | None, simulator: CheckedSimulator, argument: str
 ) -> StatePolicy:
     """Any form of policy. A plain function of the state is called only on states that occur."""
-    if isinstance(getattr(policy, "policy", None), StatePolicy):
-        policy = policy.policy  # the result of an earlier run
+    if isinstance(inner := getattr(policy, "policy", None), StatePolicy):
+        policy = inner  # from the result of an earlier run
     if policy is None:
         return FirstFeasible(simulator)
-    own = policy._simulator if isinstance(policy, StatePolicy) else None
-    if own and own.source is simulator.source and own.shows_states and simulator.shows_states:
-        return policy
+    if isinstance(policy, StatePolicy):
+        own = policy._simulator
+        if own.source is simulator.source and own.shows_states and simulator.shows_states:
+            return policy
     function, problem = as_function(policy), simulator.problem
     if problem and (function is None or not _works_on_indices(function, simulator, problem)):
         return GivenPolicy(simulator, read_policy(policy, problem).table)

@@ -1,16 +1,16 @@
 """Approximate policy iteration: evaluate, fit, improve, and keep the best."""
 
-from typing import Any
-
 import numpy as np
 
+from mdp_envs import Simulator
 from mdp_envs.internal.progress import progress_bar
 from mdp_envs.internal.scalars import read_count
-from planners.approximate.basis import read_features
+from planners.approximate.basis import FeaturesLike, read_features
 from planners.approximate.evaluators import ExactEvaluator, RolloutEvaluator
 from planners.approximate.policies import read_state_policy
 from planners.approximate.results import ApproximateIterate, ApproximateSolution
 from planners.approximate.rollouts import read_rollouts
+from planners.approximate.starts import StartsLike
 from planners.approximate.table import read_simulator
 from planners.objective import Objective
 from planners.policy import PolicyLike
@@ -18,14 +18,14 @@ from planners.problem import ProblemLike
 
 
 def approximate_policy_iteration(
-    problem: ProblemLike,
+    problem: ProblemLike | Simulator,
     *,
     gamma: float | None = None,
-    features: Any,
+    features: FeaturesLike,
     rollouts: int | None = None,
     iterations: int = 10,
-    initial_policy: PolicyLike = None,
-    starts: Any = None,
+    initial_policy: PolicyLike | None = None,
+    starts: StartsLike | None = None,
     episodes: int | None = None,
     samples: int = 100,
     tail: float = 1e-4,

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from mdp_envs import Simulator
 from mdp_envs.internal.progress import progress_bar
 from mdp_envs.internal.types import Floats, Mask
 from planners.approximate.lookahead import Lookahead, best_actions, latin_hypercube, select
@@ -56,7 +56,7 @@ class RolloutPolicy(StatePolicy):
 
     def __init__(
         self,
-        problem: ProblemLike,
+        problem: ProblemLike | Simulator,
         base_policy: PolicyLike,
         *,
         gamma: float | None = None,
@@ -80,7 +80,7 @@ class RolloutPolicy(StatePolicy):
         self._progress = progress
         self._decided: dict[bytes, int] = {}
 
-    def q(self, state: Any) -> Floats:
+    def q(self, state: object) -> Floats:
         """``(A,)``: estimates of the base policy's action values in a state, -inf if infeasible."""
         return self._q(self._simulator.read_state(state))[0]
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from math import ceil, log, prod
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from planners.approximate.pickles import RenamedAttributes
 from planners.approximate.policies import Actor, StatePolicy
 from planners.approximate.simulator import CheckedSimulator, States, batches
 from planners.exact.criteria.scopes import read_discount
+from planners.objective import Objective
 
 Lanes = Indices
 
@@ -105,7 +105,12 @@ class Rollouts(RenamedAttributes):
 
 
 def read_rollouts(
-    simulator: CheckedSimulator, gamma: Any, objective: Any, tail: Any, n_jobs: Any, seed: Any
+    simulator: CheckedSimulator,
+    gamma: float | None,
+    objective: Objective | None,
+    tail: float,
+    n_jobs: int,
+    seed: int | np.random.Generator | None,
 ) -> Rollouts:
     """The settings that both approximate planners share, checked."""
     discount = read_discount(gamma, "approximate planning", objective)._discount

@@ -1,5 +1,6 @@
 """A problem as the approximate planners see it: a simulator whose results are checked."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from math import ceil
 from typing import Any
@@ -144,7 +145,7 @@ class CheckedSimulator:
         """The most outcomes that `successors` lists for a step from one of these states."""
         return self.branching
 
-    def read_states(self, given: Any, what: str, batch: tuple[int, ...] | None = None) -> States:
+    def read_states(self, given: object, what: str, batch: tuple[int, ...] | None = None) -> States:
         """A private copy of states, whose leading axes must be ``batch``."""
         array = read_numbers(given, what)
         if batch is None:
@@ -161,11 +162,11 @@ class CheckedSimulator:
             )
         return states
 
-    def read_state(self, state: Any) -> States:
+    def read_state(self, state: object) -> States:
         """A batch of the one state that a policy is called on."""
         return self.read_states(state, "The state", ())[None]
 
-    def read_batch(self, given: Any, what: str, n: int | None = None) -> States:
+    def read_batch(self, given: object, what: str, n: int | None = None) -> States:
         """The states of a user's batch of observations, of which there must be ``n``."""
         return self.read_states(given, what, None if n is None else (n,))
 
@@ -173,14 +174,14 @@ class CheckedSimulator:
         """A batch of actions, as the user's environment takes them."""
         return indices
 
-    def read_sample_size(self, value: Any, argument: str, least: int = 1) -> int:
+    def read_sample_size(self, value: object, argument: str, least: int = 1) -> int:
         """A number of rollouts or samples, whose states must fit in memory."""
         count = read_count(value, argument, least)
         needed = count * (4 * self.examples[0].nbytes + 64)
         require_memory(needed, f"A run with {argument}={count}", f"Give fewer {argument}.")
         return count
 
-    def label(self, state: Any) -> str:
+    def label(self, state: Array | int) -> str:
         """``state [0 3 1 2]``, for messages."""
         return f"state {_brief(state)}"
 
@@ -197,7 +198,7 @@ class CheckedSimulator:
     def _of(self, method: str, part: str = "") -> str:
         return f"{part or 'The array'} from {self.name}.{method}"
 
-    def _parts(self, given: Any, method: str) -> Any:
+    def _parts(self, given: Any, method: str) -> Sequence[object]:
         names, listed = _RESULTS[method], isinstance(given, tuple | list)
         if not listed or len(given) != len(names):
             found = f"{len(given)} values" if listed else a_kind(given)
@@ -205,7 +206,12 @@ class CheckedSimulator:
         return given
 
     def _read_step(
-        self, parts: Any, method: str, states: States, shape: tuple[int, ...], possible: Any = True
+        self,
+        parts: Sequence[object],
+        method: str,
+        states: States,
+        shape: tuple[int, ...],
+        possible: Mask | bool = True,
     ) -> Step:
         after = self.read_states(parts[0], self._of(method, "next_states"), shape)
         what = self._of(method, "rewards")
@@ -270,7 +276,7 @@ def batches(n: int, most: int) -> list[slice]:
     return [slice(n * k // count, n * (k + 1) // count) for k in range(count)]
 
 
-def read_numbers(given: Any, what: str, shape: tuple[int, ...] | None = None) -> Array:
+def read_numbers(given: object, what: str, shape: tuple[int, ...] | None = None) -> Array:
     """An array of numbers, which ``what`` names in messages."""
     try:
         array = np.asarray(given)
@@ -284,7 +290,7 @@ def read_numbers(given: Any, what: str, shape: tuple[int, ...] | None = None) ->
     return array
 
 
-def _flags(given: Any, what: str, shape: tuple[int, ...]) -> Mask:
+def _flags(given: object, what: str, shape: tuple[int, ...]) -> Mask:
     array = read_numbers(given, what, shape)
     flags = array.astype(bool)
     if array.dtype != bool and (flags != array).any():
@@ -292,10 +298,10 @@ def _flags(given: Any, what: str, shape: tuple[int, ...]) -> Mask:
     return flags
 
 
-def wrong_shape(what: str, found: tuple[int, ...], wanted: Any) -> ValueError:
+def wrong_shape(what: str, found: tuple[int, ...], wanted: object) -> ValueError:
     """The refusal of an array of another shape."""
     return ValueError(f"{what} has shape {found}, but must have shape {wanted}.")
 
 
-def _brief(array: Any) -> str:
+def _brief(array: Array | int) -> str:
     return " ".join(np.array2string(np.asarray(array), threshold=24, edgeitems=4).split())

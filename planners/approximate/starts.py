@@ -3,21 +3,25 @@
 from collections.abc import Callable
 from functools import partial
 from math import ceil
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from mdp_envs import MDP
 from mdp_envs.internal.arrays import FLOAT32_SLACK, real_array
 from mdp_envs.internal.scalars import a_kind
-from mdp_envs.internal.types import Floats
+from mdp_envs.internal.types import Floats, Integers
 from mdp_envs.mdp.access import n_observed
 from planners.approximate.policies import Actor, StatePolicy, draw_actions
 from planners.approximate.rollouts import Rollouts
 from planners.approximate.simulator import States
+from planners.policy.protocols import Listing, SupportsArray
 
 # Draws n start states for the evaluation of a policy.
 Starts = Callable[[StatePolicy, int, np.random.Generator], States]
+
+# What a user gives: a name, a probability for each state, or a function that draws observations.
+StartsLike: TypeAlias = str | SupportsArray | Listing | Callable[[int, np.random.Generator], object]
 
 _FORMS = (
     "Give 'visited' or a function of (n, rng) that draws n states; "
@@ -25,14 +29,14 @@ _FORMS = (
 )
 
 
-def read_starts(starts: Any, rollouts: Rollouts) -> Starts:
+def read_starts(starts: StartsLike | None, rollouts: Rollouts) -> Starts:
     """What the ``starts`` argument means."""
     simulator, mdp = rollouts.simulator, rollouts.simulator.mdp
     if starts is None:
         starts = "visited" if mdp is None else "uniform"
     if callable(starts):
 
-        def draw(_: Any, n: int, rng: np.random.Generator) -> States:
+        def draw(_: object, n: int, rng: np.random.Generator) -> States:
             return simulator.read_batch(starts(n, rng), "The array from starts", n)
 
         draw(None, len(simulator.examples), np.random.default_rng(0))  # fail before any work
@@ -49,7 +53,7 @@ def read_starts(starts: Any, rollouts: Rollouts) -> Starts:
     states = np.flatnonzero(weights)
     totals = np.cumsum(weights[states])
 
-    def stratified(_: Any, n: int, rng: np.random.Generator) -> States:
+    def stratified(_: object, n: int, rng: np.random.Generator) -> States:
         """One draw from each n-th of the distribution, so that no likely state is missed."""
         places = (np.arange(n) + rng.random(n)) * (totals[-1] / n)
         return states[totals[:-1].searchsorted(places, side="right")]
@@ -77,7 +81,9 @@ class _Visited:
         self._states = np.concatenate([rng.permutation(self._states)[: n - n_new], *new])
         return self._states
 
-    def _walk(self, act: Actor, first: States, lengths: Any, rng: np.random.Generator) -> States:
+    def _walk(
+        self, act: Actor, first: States, lengths: Integers, rng: np.random.Generator
+    ) -> States:
         """Where epsilon-greedy walks of these lengths stop. One whose episode ends begins again.
 
         On-policy states leave out where other actions lead, and a random walk may never reach the
@@ -92,14 +98,15 @@ class _Visited:
             actions = draw_actions(simulator.feasible(here), rng.random(n))
             on_policy = np.flatnonzero(rng.random(n) >= epsilon[:n])
             if on_policy.size:
-                actions[on_policy] = act(here[on_policy], partial(rng.random, on_policy.shape))
+                uniform: Callable[[], Any] = partial(rng.random, on_policy.shape)
+                actions[on_policy] = act(here[on_policy], uniform)
             noise = rng.random((n, *simulator.noise_shape))
             here[:], _, ended = simulator.step(here, actions, noise)
             here[ended] = first[:n][ended]
         return states
 
 
-def _read_distribution(starts: Any, mdp: MDP) -> Floats:
+def _read_distribution(starts: object, mdp: MDP) -> Floats:
     given, S = real_array(starts, "starts"), mdp.n_states
     if given.shape not in ((S,), (n_observed(mdp),)):
         raise ValueError(f"starts has shape {given.shape}, but there are {S} states. {_FORMS}")

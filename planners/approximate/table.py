@@ -87,7 +87,7 @@ class TableSimulator(CheckedSimulator):
         indptr = sparse_transitions(self.mdp).indptr
         return int((indptr[rows + 1] - indptr[rows]).max(initial=1))
 
-    def read_states(self, given: Any, what: str, batch: tuple[int, ...] | None = None) -> States:
+    def read_states(self, given: object, what: str, batch: tuple[int, ...] | None = None) -> States:
         array = read_numbers(given, what)
         if batch is not None and array.shape != batch:
             raise wrong_shape(what, array.shape, f"{batch}, with the index of each state")
@@ -123,7 +123,7 @@ class TableSimulator(CheckedSimulator):
     def own_actions(self, indices: Indices) -> Array:
         return indices if self.problem.actions.are_indices else self.problem.actions.batch(indices)
 
-    def label(self, state: Any) -> str:
+    def label(self, state: Array | int) -> str:
         return f"state {state_text(self.mdp, self.problem.observations, int(state), repr)}"
 
     @property

@@ -2,12 +2,13 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import gymnasium as gym
 import typer
 
 from mdp_envs.internal.csv import TEXT_SUFFIXES
+from mdp_envs.internal.types import Env
 from planners import agents
 from planners.cli import options
 from planners.cli.figures import plots_for, save_figure
@@ -15,6 +16,7 @@ from planners.cli.models import Loader
 from planners.cli.policy_file import read_policy_file
 from planners.cli.printing import print_json
 from planners.experiments.environments import with_observation
+from planners.policy import PolicyLike
 from planners.printing import state_text
 from planners.problem import Problem
 
@@ -75,9 +77,17 @@ def compare(
     plots, label, env = plots_for(plot), loader.label(model), loader.env(model)
     problem = with_observation(loader.problem(env), observation)  # before torch is loaded
 
+    policy: PolicyLike
     if is_table:
-        reading: dict[str, Any] = {"normalize": normalize, "encoding": encoding, "decimal": decimal}
-        policy, objective = read_policy_file(agent, problem, label, objective, **reading)
+        policy, objective = read_policy_file(
+            agent,
+            problem,
+            label,
+            objective,
+            normalize=normalize,
+            encoding=encoding,
+            decimal=decimal,
+        )
     else:
         policy, problem = _saved_agent(agent, algorithm, statistics or [], problem, env)
     result = agents.compare(problem, policy, objective=objective, deterministic=not sample)
@@ -104,8 +114,8 @@ def compare(
 
 
 def _saved_agent(
-    path: Path, algorithm: str | None, statistics: list[Path], problem: Problem, env: Any
-) -> tuple[Any, Problem]:
+    path: Path, algorithm: str | None, statistics: list[Path], problem: Problem, env: Env
+) -> tuple[PolicyLike, Problem]:
     """The agent in a file, and the problem as it saw it under its saved ``statistics``."""
     from planners.sb3 import load_agent
     from planners.sb3.statistics import statistics_beside, with_saved_statistics

@@ -2,10 +2,13 @@
 
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mdp_envs.internal.files import atomic_write
 from planners.cli.options import check_destination
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps")
 
@@ -24,7 +27,7 @@ def plots_for(path: Path | None, later: Path | None = None) -> Any:
     return import_module("planners.plots")
 
 
-def save_figure(figure: Any, path: Path) -> None:
+def save_figure(figure: "Figure", path: Path) -> None:
     """Write ``figure`` in the format that the name ends in."""
     with atomic_write(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)

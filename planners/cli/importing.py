@@ -8,14 +8,13 @@ from importlib import import_module
 from operator import attrgetter
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 import gymnasium as gym
 
 _REFERENCE = re.compile(r"(?P<module>.+\.py|[^\W\d][\w.]*):(?P<name>[^:\\]+)")
 
 
-def find_factory(model: str) -> Callable[..., Any] | None:
+def find_factory(model: str) -> Callable[..., object] | None:
     """What makes ``model``, or None for a file or an id, such as Gymnasium's ``module:Id-v0``."""
     found = _REFERENCE.fullmatch(model)
     if found is None or Path(model).is_file():

@@ -52,7 +52,7 @@ def improve(
     result = improve_from_log(
         log,
         gamma=gamma,
-        incumbent=incumbent and read_incumbent(incumbent, encoding, decimal),
+        incumbent=None if incumbent is None else read_incumbent(incumbent, encoding, decimal),
         min_count=min_count,
         confidence=confidence,
         seed=seed,

@@ -1,5 +1,6 @@
 """``mdp-envs list``."""
 
+from collections.abc import Mapping, Sequence
 from inspect import signature
 from typing import Annotated, Any
 
@@ -35,7 +36,7 @@ def list_ids(
     if as_json:
         print_json(rows)
         return
-    columns: dict[str, Any] = {"id": [row["id"] for row in rows]}
+    columns: dict[str, Sequence[str]] = {"id": [row["id"] for row in rows]}
     if keywords:
         columns["keywords"] = [
             " ".join(
@@ -65,7 +66,7 @@ def _gymnasiums(spec: gym.envs.registration.EnvSpec) -> dict[str, Any]:
 
 
 def _row(
-    name: str, summary: str, mdp: MDP, time_limit: int | None, keywords: dict[str, Any]
+    name: str, summary: str, mdp: MDP, time_limit: int | None, keywords: Mapping[str, object]
 ) -> dict[str, Any]:
     return {
         "id": name,

@@ -29,12 +29,12 @@ _KEYWORD_ERRORS = (
 class Loader:
     """Makes and reads the environment of each MODEL, under the options that were given."""
 
-    keywords: dict[str, Any]
+    keywords: dict[str, object]
     time_limit: int | None
     normalize: bool
     encoding: str | None
     decimal: Any
-    tabulation: dict[str, Any]
+    tabulation: dict[str, object]
 
     def __post_init__(self) -> None:
         if self.time_limit is not None:
@@ -73,7 +73,7 @@ class Loader:
             source, keywords = model, self._id_keywords(model)
         return read_environment(source, keywords, observation, **self.tabulation)
 
-    def _id_keywords(self, model: str) -> dict[str, Any]:
+    def _id_keywords(self, model: str) -> dict[str, object]:
         keywords = dict(self.keywords)
         if keywords.get("desc") is not None and model.startswith("FrozenLake"):
             keywords["desc"] = _lake(keywords["desc"])
@@ -116,7 +116,9 @@ class Loader:
         return env
 
 
-def _made(factory: Callable[..., Any], keywords: dict[str, Any], time_limit: int | None) -> Env:
+def _made(
+    factory: Callable[..., object], keywords: dict[str, object], time_limit: int | None
+) -> Env:
     env = factory(**keywords)
     if isinstance(env, mdp_envs.MDP):
         env = mdp_envs.TabularEnv(env)
@@ -128,7 +130,7 @@ def _made(factory: Callable[..., Any], keywords: dict[str, Any], time_limit: int
     return env if time_limit is None else gym.wrappers.TimeLimit(env, time_limit)
 
 
-def _lake(desc: Any) -> Any:
+def _lake(desc: Any) -> object:
     """FrozenLake's map as a list of rows. The environment itself checks nothing."""
     rows = re.split(r"[,/;\s]+", desc) if isinstance(desc, str) else desc
     try:

@@ -3,7 +3,7 @@
 import ast
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -77,7 +77,7 @@ def given_objective(gamma: float | None, horizon: int | None, average: bool) -> 
 
 def tabulation(
     ignore: list[str] | None, max_states: int | None, max_outcomes: int | None
-) -> dict[str, Any]:
+) -> dict[str, object]:
     """The keywords of `read_problem` for an environment with no table. None is the default."""
     for flag, count in (("--max-states", max_states), ("--max-outcomes", max_outcomes)):
         if count is not None:
@@ -87,7 +87,7 @@ def tabulation(
     return {"ignore": names, **limits, "progress": True}
 
 
-def read_settings(settings: list[str] | None, option: str = "--set") -> dict[str, Any]:
+def read_settings(settings: list[str] | None, option: str = "--set") -> dict[str, object]:
     """Keywords from ``name=value``. A value is a Python literal, and otherwise text."""
     keywords = {}
     for setting in settings or ():
@@ -107,7 +107,7 @@ def read_settings(settings: list[str] | None, option: str = "--set") -> dict[str
     return keywords
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> object:
     try:
         return ast.literal_eval(text)
     except (ValueError, TypeError, SyntaxError):

@@ -4,7 +4,6 @@ import json
 import math
 from collections.abc import Hashable, Sequence
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import typer
@@ -54,12 +53,12 @@ def table(columns: dict[str, Sequence[str]], flush_right: Sequence[str] = ()) ->
     return [typer.style(headings, dim=True), *rows]
 
 
-def print_json(data: Any) -> None:
+def print_json(data: object) -> None:
     """Print strict JSON, which has no infinity or NaN: they become "inf", "-inf" and null."""
     typer.echo(json.dumps(_strict(data), allow_nan=False))
 
 
-def _strict(data: Any) -> Any:
+def _strict(data: object) -> object:
     if isinstance(data, np.ndarray | np.generic):
         return data.tolist() if np.isfinite(data).all() else _strict(data.tolist())
     if isinstance(data, dict):

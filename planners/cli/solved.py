@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import typer
 
 from mdp_envs import MDP
+from mdp_envs.internal.types import Indices
 from mdp_envs.mdp.access import actions_of, states_of
 from planners.cli.printing import on_points, printable, proven, table
 from planners.printing import UPPER_BOUND, action_text, rounded_up, state_text
@@ -35,7 +35,7 @@ class Solved:
         return self.problem.observations.fully_observed
 
 
-def as_dict(solved: Solved) -> dict[str, Any]:
+def as_dict(solved: Solved) -> dict[str, object]:
     """The fields of the JSON object."""
     best, random, observations = solved.best, solved.random, solved.problem.observations
     return {
@@ -144,7 +144,7 @@ def _action(solved: Solved, action: int) -> str:
     return printable(action_text(solved.problem.mdp, solved.problem.actions, action))
 
 
-def _states(solved: Solved, chosen: Any) -> str:
+def _states(solved: Solved, chosen: Indices) -> str:
     if states_of(solved.problem.mdp).named or not solved.problem.observations.are_indices:
         return ", ".join(_state(solved, s) for s in chosen[:_POLICY_WIDTH])
     runs = np.split(chosen, np.flatnonzero(np.diff(chosen) > 1)[:_POLICY_WIDTH] + 1)

@@ -20,7 +20,7 @@ def bellman_backup(
     *,
     gamma: float | None = None,
     objective: Objective | None = None,
-    policy: PolicyLike = None,
+    policy: PolicyLike | None = None,
 ) -> Floats:
     """``T v = max_a (r + gamma P v)``, or ``T_pi v`` if a ``policy`` is given.
 

@@ -34,7 +34,7 @@ def policy_iteration(
     objective: Objective | None = None,
     rule: Literal["howard", "simple", "random"] = "howard",
     evaluation: Literal["auto", "direct", "jacobi", "gauss-seidel"] = "auto",
-    initial_policy: PolicyLike = None,
+    initial_policy: PolicyLike | None = None,
     seed: int | np.random.Generator | None = None,
     tol: float | None = None,
     max_iterations: int | None = None,
@@ -108,7 +108,7 @@ def _run(
     )
 
 
-def _first_policy(problem: Problem, criterion: Criterion, given: PolicyLike) -> Array:
+def _first_policy(problem: Problem, criterion: Criterion, given: PolicyLike | None) -> Array:
     objective = criterion.objective
     first = TabularPolicy(np.zeros(problem.mdp.n_states, np.int64))
     policy = first if given is None else read_policy(given, problem, objective.horizon)

@@ -7,10 +7,10 @@ environment is known by the rest of its description, and by the values that each
 import json
 import math
 import zipfile
+from collections.abc import Mapping
 from contextlib import closing
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -25,7 +25,7 @@ from planners.problem import Problem, read_problem
 _RELATIVE = 1e-9
 
 
-def restated(saved: Any, wanted: dict[str, Any]) -> Any:
+def restated(saved: object, wanted: Mapping[str, object]) -> object:
     """The description ``saved``, with its order-dependent digests taken from ``wanted``."""
     if not (isinstance(saved, dict) and "tables" in saved and "model" in wanted):
         return saved

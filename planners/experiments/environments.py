@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import gymnasium as gym
 from gymnasium import spaces
@@ -16,6 +15,7 @@ from mdp_envs.internal.types import Env, Space
 from mdp_envs.observations import ListedObservations, read_observation
 from mdp_envs.registry import ENTRIES
 from planners.experiments.fingerprint import describe, describe_env
+from planners.policy.protocols import ObservationFunction
 from planners.problem import Problem, make_env, read_problem
 
 Maker = Callable[[], Env]
@@ -38,13 +38,13 @@ class Environment:
     """
 
     make: Maker
-    description: dict[str, Any]
+    description: dict[str, object]
     space: Space
     problem: Problem | None = None
 
 
 def read_environment(
-    source: Any, keywords: Mapping[str, Any], observation: str = "index", **tabulation: Any
+    source: object, keywords: Mapping[str, object], observation: str = "index", **tabulation: object
 ) -> Environment:
     """The environment that ``source`` is or makes. ``tabulation`` is for `read_problem`."""
     if isinstance(source, Environment):
@@ -78,7 +78,7 @@ def with_observation(problem: Problem, observation: str) -> Problem:
 
 
 def _read_id(
-    name: str, keywords: dict[str, Any], observation: str, tabulation: dict[str, Any]
+    name: str, keywords: dict[str, object], observation: str, tabulation: dict[str, object]
 ) -> Environment:
     with make_env(name, **keywords) as env:
         spec, space = env.spec, env.observation_space
@@ -101,7 +101,7 @@ def _described(
     make: Maker,
     problem: Problem,
     tabulated: bool,
-    description: dict[str, Any],
+    description: dict[str, object],
     observation: str = "index",
 ) -> Environment:
     if observation != "index":
@@ -113,7 +113,7 @@ def _described(
     return Environment(make, description, problem.observations.space, kept)
 
 
-def _read_made(make: Maker, tabulation: dict[str, Any]) -> tuple[Problem, bool]:
+def _read_made(make: Maker, tabulation: dict[str, object]) -> tuple[Problem, bool]:
     """The problem, and whether the environment is one that `mdp_envs.tabulate` returned."""
     env = make()
     if not isinstance(env, gym.Env):
@@ -142,7 +142,7 @@ def _copied(env: Env) -> Env:
         ) from None
 
 
-def _observing(problem: Problem, observation: str) -> tuple[Problem, Callable[[Any], Any]]:
+def _observing(problem: Problem, observation: str) -> tuple[Problem, ObservationFunction]:
     """The problem under ``observation``, and the function from old observations to new."""
     own, mdp = problem.observations, problem.mdp
     wanted = read_observation(observation, mdp)
@@ -167,5 +167,5 @@ def _is_discrete(space: Space) -> bool:
     return isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary)
 
 
-def _transformed(make: Maker, function: Any, space: Space) -> Env:
+def _transformed(make: Maker, function: ObservationFunction, space: Space) -> Env:
     return gym.wrappers.TransformObservation(make(), function, space)

@@ -90,7 +90,7 @@ def describe(value: Any, within: tuple[object, ...] = (), depth: int = 0) -> Any
     return type(value).__name__ if " at 0x" in repr(value) else repr(value)
 
 
-def describe_env(env: ProblemLike, tabulated: bool = False) -> dict[str, Any]:
+def describe_env(env: ProblemLike, tabulated: bool = False) -> dict[str, object]:
     """An environment, by digests of its tables, action masks and observations.
 
     Folders store these, so what was once described must keep its description. A key after
@@ -181,7 +181,7 @@ def _ingredients(function: FunctionType) -> list[object]:
     return [code, function.__defaults__, function.__kwdefaults__, read]
 
 
-def _home(value: object, otherwise: dict[str, Any]) -> dict[str, Any]:
+def _home(value: object, otherwise: dict[str, object]) -> dict[str, object]:
     return value.__globals__ if isinstance(value, FunctionType) else otherwise
 
 

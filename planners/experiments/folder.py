@@ -192,7 +192,7 @@ def _cell(text: str, column: str) -> Any:
     return int(text) if column in ("seed", "step") else float(text)
 
 
-def _check(saved: Any, wanted: dict[str, Any], where: Path, name: str = "settings") -> None:
+def _check(saved: object, wanted: object, where: Path, name: str = "settings") -> None:
     if difference := next(_differences(saved, wanted, name), None):
         raise ValueError(
             f"{where} holds an experiment with other settings: {difference}. "
@@ -233,15 +233,20 @@ def _damaged(path: Path) -> ValueError:
     )
 
 
-def _write_json(path: Path, content: dict[str, Any]) -> None:
+def _write_json(path: Path, content: Mapping[str, object]) -> None:
     # JSON has no infinity or NaN. describe spells them as strings, which float() reads back.
     plain = {key: x if key == "settings" else describe(x) for key, x in content.items()}
     text = json.dumps({"version": _VERSION, **plain}, indent=1, allow_nan=False)
     _write(path, f"{text}\n".encode())
 
 
-def _write_csv(path: Path, kind: Any, rows: Sequence[Any], partly_observed: frozenset[str]) -> None:
-    header = kind._fields
+def _write_csv(
+    path: Path,
+    kind: type[CurvePoint | SummaryRow],
+    rows: Sequence[Any],
+    partly_observed: frozenset[str],
+) -> None:
+    header: tuple[str, ...] = kind._fields
     if partly_observed:
         header += ("fully_observed",)
         rows = [(*row, row.env not in partly_observed) for row in rows]

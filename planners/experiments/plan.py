@@ -1,12 +1,12 @@
 """From the arguments of ``run_experiment`` to a checked list of runs."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeGuard
 
 import gymnasium as gym
 
@@ -24,7 +24,7 @@ class Plan:
     """The ``runs``, and the ``settings``: plain data that differ if the results could."""
 
     runs: list[Job]
-    settings: dict[str, Any]
+    settings: dict[str, object]
 
     @property
     def environments(self) -> dict[str, Environment]:
@@ -33,15 +33,15 @@ class Plan:
 
 
 def read_plan(
-    agents: Any,
-    envs: Any,
+    agents: object,
+    envs: object,
     *,
-    seeds: Any,
-    steps: Any,
-    evaluations: Any,
+    seeds: object,
+    steps: object,
+    evaluations: object,
     objective: Objective | None,
     gamma: float | None,
-    deterministic: Any,
+    deterministic: object,
     observation: str,
     vectorisation: dict[str, Any],
     progress: bool,
@@ -83,7 +83,7 @@ def read_plan(
     return Plan(runs, settings)
 
 
-def _read_seeds(seeds: Any) -> list[int]:
+def _read_seeds(seeds: object) -> list[int]:
     if isinstance(seeds, Integral | str) or not isinstance(seeds, Iterable):
         return list(range(read_count(seeds, "seeds")))
     chosen = sorted(read_count(seed, "A seed", least=0) for seed in seeds)
@@ -92,15 +92,15 @@ def _read_seeds(seeds: Any) -> list[int]:
     return chosen
 
 
-def _is_pair(item: Any) -> bool:
+def _is_pair(item: object) -> TypeGuard[tuple[object, Mapping[str, object]]]:
     return isinstance(item, tuple | list) and len(item) == 2 and isinstance(item[1], Mapping)
 
 
-def _as_pair(item: Any) -> tuple[Any, Any]:
+def _as_pair(item: object) -> tuple[object, Mapping[str, object]]:
     return (item[0], item[1]) if _is_pair(item) else (item, {})
 
 
-def _labelled(given: Any, argument: str) -> dict[str, Any]:
+def _labelled(given: Any, argument: str) -> dict[str, object]:
     if isinstance(given, Mapping):
         pairs = list(given.items())
     else:
@@ -119,7 +119,7 @@ def _labelled(given: Any, argument: str) -> dict[str, Any]:
     return dict(pairs)
 
 
-def _label(item: Any) -> str:
+def _label(item: object) -> str:
     if _is_pair(item):
         keywords = ", ".join(f"{key}={describe(value)}" for key, value in item[1].items())
         return _label(item[0]) + (f"({keywords})" if keywords else "")
@@ -130,7 +130,7 @@ def _label(item: Any) -> str:
     return getattr(item, "__name__", type(item).__name__)
 
 
-def _read_agent(given: Any, trained_for: dict[str, float], for_all: dict[str, Any]) -> Learner:
+def _read_agent(given: object, trained_for: dict[str, float], for_all: dict[str, Any]) -> Learner:
     from planners.sb3.making import construct, find_algorithm
     from planners.sb3.vectorising import Vectorisation
 
@@ -142,7 +142,7 @@ def _read_agent(given: Any, trained_for: dict[str, float], for_all: dict[str, An
         if taken := sorted({"env", "seed"} & set(keywords)):
             raise ValueError(f"{source.__name__} is given {taken[0]}, which each run sets itself.")
         vectorisation, keywords = vectorisation.split(source, trained_for | dict(keywords))
-        make = partial(construct, source)
+        make: Callable[..., object] = partial(construct, source)
         description = {"algorithm": source.__name__, "keywords": describe(keywords)}
     elif callable(source) and not isinstance(source, type):
         try:
@@ -171,5 +171,7 @@ def _check_fit(learner: Learner, space: Space) -> None:
         )
 
 
-def _called(function: Any, keywords: dict[str, Any], env: Any, seed: int) -> Any:
+def _called(
+    function: Callable[..., object], keywords: Mapping[str, object], env: object, seed: int
+) -> object:
     return function(env, seed, **keywords)

@@ -15,11 +15,15 @@ from typing import TYPE_CHECKING, Any
 
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.scalars import a_kind
+from mdp_envs.internal.types import Env
 from mdp_envs.internal.wrappers import EffectKind, effects_of, layers_of, same_space, space_of
 from planners.experiments.environments import Environment
 from planners.experiments.results import Failure, Record
 
 if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.vec_env import VecEnv
+
     from planners.sb3.vectorising import Vectorisation
 
 _PACKAGES = ("mdp-envs", "stable-baselines3", "sb3-contrib", "torch", "gymnasium", "numpy", "scipy")
@@ -32,10 +36,10 @@ _ONE_RUN_PER_PROCESS = threading.Lock()
 class Learner:
     """One checked entry of ``agents``. ``make(keywords, env, seed)`` gives an untrained model."""
 
-    make: Callable[..., Any]
-    keywords: dict[str, Any]
+    make: Callable[..., object]
+    keywords: dict[str, object]
     vectorisation: "Vectorisation"
-    description: dict[str, Any]
+    description: dict[str, object]
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,7 @@ class Job:
         started, settings = time.perf_counter(), self.settings
         with repeatable(self.seed), ExitStack() as opened:
 
-            def make_env() -> Any:
+            def make_env() -> Env:
                 return opened.enter_context(self.environment.make())
 
             env = make_env()
@@ -122,7 +126,7 @@ class Job:
         }
         return Trained(record, files)
 
-    def _model(self, env: Any) -> Any:
+    def _model(self, env: "Env | VecEnv") -> "BaseAlgorithm":
         from stable_baselines3.common.base_class import BaseAlgorithm
         from stable_baselines3.common.logger import Logger
 
@@ -136,7 +140,7 @@ class Job:
             model.set_logger(Logger(None, []))  # the default makes a temporary folder
         return model
 
-    def _check_wanted(self, *_: Any) -> bool:
+    def _check_wanted(self, *_: object) -> bool:
         if not self.is_wanted():
             raise RuntimeError("The run was cancelled.")
         return True
@@ -155,7 +159,7 @@ def run_settings(settings: dict[str, Any], agent: str, env: str) -> dict[str, An
     return {"agent": settings["agents"][agent], "env": settings["envs"][env], **shared}
 
 
-def _warn_of_added_wrappers(model: Any, env: Any, run: str) -> None:
+def _warn_of_added_wrappers(model: "BaseAlgorithm", env: Env, run: str) -> None:
     """Warn of a wrapper of observations or actions that an agent's function put around ``env``.
 
     The agent is judged in ``env`` itself. A wrapper that changes the space is noticed there.

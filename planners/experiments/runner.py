@@ -1,22 +1,23 @@
 """Training every agent in every environment with every seed."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import closing
-from typing import Any
 
+from mdp_envs import MDP
 from mdp_envs.internal.messages import MDPRuntimeWarning, warn_user
 from mdp_envs.internal.progress import progress_bar
+from mdp_envs.internal.types import Env
 from planners.experiments.folder import Folder
 from planners.experiments.plan import read_plan
 from planners.experiments.results import Experiment, Failure
-from planners.experiments.workers import check_workers, outcomes
+from planners.experiments.workers import DaskClient, check_workers, outcomes
 from planners.objective import Objective, named_objective
 
 
 def run_experiment(
-    agents: Any,
-    envs: Any,
+    agents: str | Callable[..., object] | Iterable[object],
+    envs: str | Env | MDP | Callable[..., object] | Iterable[object],
     *,
     seeds: int | Iterable[int],
     steps: int,
@@ -32,7 +33,7 @@ def run_experiment(
     n_envs: int = 1,
     vec_normalize: bool | str = False,
     reward_scale: float = 1.0,
-    scheduler: Any = None,
+    scheduler: str | DaskClient | None = None,
     progress: bool = False,
 ) -> Experiment:
     """Train Stable-Baselines3 agents, and record their exact learning curves.

@@ -9,7 +9,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import cache
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, Protocol
 
 import psutil
 
@@ -22,7 +22,13 @@ Outcome = tuple[Job, Trained | Failure]
 _WATCH_SECONDS = 0.25
 
 
-def check_workers(n_jobs: Any, scheduler: Any) -> None:
+class DaskClient(Protocol):
+    """A ``dask.distributed.Client``. Dask is optional, so it is recognised by a method."""
+
+    def scheduler_info(self) -> object: ...
+
+
+def check_workers(n_jobs: object, scheduler: object) -> None:
     """Refuse arguments that name no workers."""
     read_n_jobs(n_jobs)
     if scheduler is None:
@@ -35,7 +41,9 @@ def check_workers(n_jobs: Any, scheduler: Any) -> None:
         raise ModuleNotFoundError("This needs Dask. Install it with: pip install 'mdp-envs[dask]'")
 
 
-def outcomes(runs: list[Job], n_jobs: int, scheduler: Any) -> Generator[Outcome, None, None]:
+def outcomes(
+    runs: list[Job], n_jobs: int, scheduler: str | DaskClient | None
+) -> Generator[Outcome, None, None]:
     """Each run with what came of it, in the order in which they end."""
     import cloudpickle  # type: ignore[import-untyped]  # Gymnasium requires it
     from joblib.parallel import effective_n_jobs, get_active_backend
@@ -117,7 +125,7 @@ def _attempt_on_dask(run: Job) -> Trained | Failure:
     return replace(run, is_wanted=lambda: task.state != "cancelled").attempt()
 
 
-def _on_dask(runs: list[Job], scheduler: Any) -> Iterator[Outcome]:
+def _on_dask(runs: list[Job], scheduler: str | DaskClient) -> Iterator[Outcome]:
     from distributed import Client, KilledWorker, as_completed
 
     suspects: list[Job] = []

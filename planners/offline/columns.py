@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -39,6 +39,15 @@ _LITERAL = re.compile(r"-?[0-9]{1,18}|-?[0-9]\.[0-9]{18}e[-+][0-9]+|[(\[].{,1000
 _ROW_NUMBERS = re.compile(r"|index|unnamed.*", re.IGNORECASE)  # the headings that pandas gives them
 
 
+class SupportsColumns(Protocol):
+    """A dict, a data frame, an Arrow table or a record array: it gives a column by its heading."""
+
+    def __getitem__(self, heading: str, /) -> object: ...
+
+
+LogLike: TypeAlias = str | os.PathLike[str] | SupportsColumns
+
+
 @dataclass(frozen=True, eq=False)
 class LogColumns:
     """The known columns of a log, by the names in `SCHEMA`.
@@ -48,7 +57,7 @@ class LogColumns:
     """
 
     values: dict[str, Array]
-    names: dict[str, list[Any]]
+    names: dict[str, list[Hashable]]
     source: str
     place: Callable[[int | np.integer], str]
     ignored: list[str]
@@ -85,14 +94,14 @@ def _ignored(headings: Sequence[object], found: Mapping[str, int]) -> list[str]:
     return [each for each in others if not _ROW_NUMBERS.fullmatch(each)]
 
 
-def read_names(table: CsvTable, group: str) -> tuple[dict[str, Array], list[Any]]:
+def read_names(table: CsvTable, group: str) -> tuple[dict[str, Array], list[Hashable]]:
     """As `CsvTable.names`, for states or actions, which may be tuples."""
     columns, names = table.names(group)
     positions, names = _merged(_literals(names, columns[group]))
     return {column: positions[codes] for column, codes in columns.items()}, names
 
 
-def _literals(names: list[Any], used: Integers) -> list[Any]:
+def _literals(names: list[Hashable], used: Integers) -> list[Hashable]:
     """Tuples for cells like ``(2, 3)``, and integers where only a next state is a word."""
     read = list(map(_literal, names)) if names and isinstance(names[0], str) else names
     return names if any(type(read[i]) is str for i in np.unique(used[used >= 0])) else read
@@ -105,7 +114,7 @@ def _literal(name: Any) -> Hashable:
     return name
 
 
-def _merged(found: list[Any]) -> tuple[Indices, list[Any]]:
+def _merged(found: list[Hashable]) -> tuple[Indices, list[Hashable]]:
     """The position of each among the distinct names, followed by -1, and those names."""
     names = in_default_order([name for name in dict.fromkeys(found) if name is not None])
     positions = {name: position for position, name in enumerate(names)}
@@ -177,7 +186,7 @@ def _array(column: Any, name: str) -> Array:
     return np.fromiter(column, object, len(column))
 
 
-def _encode(columns: list[Array]) -> tuple[Indices, list[Any]]:
+def _encode(columns: list[Array]) -> tuple[Indices, list[Hashable]]:
     """Each column as positions in a shared list of names, in the order that a file would give."""
     if len({(column.dtype.kind in "biuf", column.shape) for column in columns}) > 1:
         columns = [np.fromiter(column, object, len(column)) for column in columns]

@@ -13,7 +13,7 @@ So an advantage that is not significant also counts as an error of its own size.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -170,7 +170,7 @@ class GainEstimator:
 
         A pair's residuals sum to 0, so they cancel where all its steps lie in one group.
         """
-        errors: Any = np.bincount(self._groups, influence)
+        errors = cast(Floats, np.bincount(self._groups, influence))
         return errors, max(float(influence @ influence - errors @ errors), 0)
 
     def _local_errors(self, policy: Floats) -> Floats:

@@ -1,7 +1,5 @@
 """One step of policy iteration from a log: estimate the model, evaluate, and improve safely."""
 
-from typing import Any
-
 import numpy as np
 
 from mdp_envs.internal.messages import Message, warn_user
@@ -10,6 +8,7 @@ from mdp_envs.internal.scalars import read_count, read_real, read_seed
 from mdp_envs.internal.types import Array, Floats, Indices
 from planners.exact.criteria.scopes import read_discount
 from planners.objective import Objective
+from planners.offline.columns import LogLike
 from planners.offline.empirical import Steps
 from planners.offline.gain import Candidate, GainEstimator
 from planners.offline.incumbent import is_open_ended, read_incumbent
@@ -21,10 +20,10 @@ from planners.policy import PolicyLike
 
 
 def improve_from_log(
-    log: Any,
+    log: LogLike,
     *,
     gamma: float | None = None,
-    incumbent: PolicyLike = None,
+    incumbent: PolicyLike | None = None,
     min_count: int = 10,
     confidence: float = 0.95,
     seed: int | np.random.Generator | None = None,
@@ -123,7 +122,7 @@ def improve_from_log(
     )
 
 
-def _incumbent_table(incumbent: PolicyLike, log: Log) -> tuple[NamedPolicy, Indices]:
+def _incumbent_table(incumbent: PolicyLike | None, log: Log) -> tuple[NamedPolicy, Indices]:
     """The incumbent in all states of the log, and the rows that the user gave.
 
     In the other rows it takes any logged action.

@@ -1,8 +1,8 @@
 """The policy in use, in any form, as a table over the names that a log gives states and actions."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -23,8 +23,9 @@ from planners.offline.names import (
     numbering,
     require_room,
 )
-from planners.policy import Form, PolicyLike, form_of, read_policy, watching
+from planners.policy import Form, Greedy, PolicyLike, Softmax, form_of, read_policy, watching
 from planners.policy.arrays import holds_names
+from planners.policy.protocols import ObservationFunction, Predictor
 from planners.problem import Problem, read_problem
 from planners.solution import Evaluation
 
@@ -68,6 +69,7 @@ def read_incumbent(
         return _from_result(source, states, actions)
     chooser = None  # the `Greedy` or `Softmax`, if ``source`` holds scores and not actions
     if form is Form.SCORES:
+        assert isinstance(agent, Greedy | Softmax)
         chooser, (form, source) = agent, form_of(source, _PRECEDENCE)
     if holds_names(source):
         chooser, form, source = None, Form.DICT, dict(enumerate(np.asarray(source).tolist()))
@@ -113,7 +115,7 @@ def _from_table(
 
 
 def _from_dict(
-    source: Any, chooser: PolicyLike, states: Keys, actions: Keys, wanted: Keys
+    source: Any, chooser: Greedy | Softmax | None, states: Keys, actions: Keys, wanted: Keys
 ) -> NamedPolicy:
     entries = {as_name(state): entry for state, entry in source.items()}
     if is_open_ended(source):
@@ -127,13 +129,15 @@ def _from_dict(
     columns = Spelling(actions).positions
     absent = 0.0 if chooser is None else -np.inf
     table = {row: _by_index(entry, columns, absent) for row, entry in enumerate(entries.values())}
-    agent = table if chooser is None else replace(chooser, **{fields(chooser)[0].name: table})
+    agent: PolicyLike = table
+    if isinstance(chooser, Greedy):
+        agent = replace(chooser, q=table)
+    elif chooser is not None:
+        agent = replace(chooser, logits=table)
     return _read(agent, list(entries), actions, states)
 
 
-def _answers(
-    function: Callable[[Any], object], states: Keys, wanted: Keys
-) -> dict[Hashable, object]:
+def _answers(function: ObservationFunction, states: Keys, wanted: Keys) -> dict[Hashable, object]:
     """What ``function`` returns in the ``wanted`` states. Only ``states`` must not raise."""
     answers, needed = {}, set(states)
     for state in wanted:
@@ -147,7 +151,7 @@ def _answers(
 
 
 def _from_function(
-    function: Callable[[Any], object],
+    function: ObservationFunction,
     answers: Mapping[Hashable, object],
     states: Keys,
     actions: Keys,
@@ -159,16 +163,17 @@ def _from_function(
 
 
 def _answer_by_index(
-    function: Callable[[Any], object], states: Keys, columns: dict[Hashable, int], row: int
+    function: ObservationFunction, states: Keys, columns: dict[Hashable, int], row: int
 ) -> object:
     return _by_index(function(states[row]), columns)
 
 
-def predicted(agent: PolicyLike, observation: object, **keywords: object) -> object:
+def predicted(agent: Predictor, observation: object, **keywords: object) -> object:
     """The action that ``agent.predict`` returns, alone or in a pair as Stable-Baselines3 has it."""
     answer = agent.predict(observation, **keywords)
-    paired = isinstance(answer, tuple) and len(answer) == 2 and answer[1] is None
-    return answer[0] if paired else answer
+    if isinstance(answer, tuple) and len(answer) == 2 and answer[1] is None:
+        return answer[0]
+    return answer
 
 
 def _read(agent: PolicyLike, states: Keys, actions: Keys, needed: Keys) -> NamedPolicy:
@@ -232,7 +237,7 @@ def _by_index(entry: Any, columns: dict[Hashable, int], absent: float = 0.0) -> 
     return columns[name]
 
 
-def _shape(form: Form | None, agent: PolicyLike) -> Shape | None:
+def _shape(form: Form | None, agent: Any) -> Shape | None:
     """The numbers of states and actions that an array or a model has; 0 where it does not tell."""
     if hasattr(agent, "observation_space") and hasattr(agent, "predict"):
         with suppress(AttributeError):

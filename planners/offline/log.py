@@ -1,9 +1,8 @@
 """From the columns of a log to its steps: their order, their episodes, and how those end."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 from unicodedata import normalize
 from warnings import catch_warnings
 
@@ -33,8 +32,8 @@ class Log:
     the first state of each episode. Either is None where the log does not show it.
     """
 
-    states: list[Any]
-    actions: list[Any]
+    states: list[Hashable]
+    actions: list[Hashable]
     state: Indices
     action: Indices
     reward: Floats

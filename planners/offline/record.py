@@ -30,7 +30,7 @@ from planners.problem import make_env, read_problem
 from planners.solution import as_batch
 from planners.tabular_policy import TabularPolicy
 
-Actor = Callable[[Any], Any]  # from an observation to an action
+Actor = Callable[[object], object]  # from an observation to an action
 
 _COLUMNS = ("episode", "state", "action", "reward", "next_state", "terminated", "truncated")
 _PRECEDENCE = (
@@ -128,7 +128,7 @@ def _actor(agent: PolicyLike, env: Env, rng: np.random.Generator) -> Actor:
             raise ValueError(f"The agent returned {row}, which are no probabilities that sum to 1.")
         return int(totals.searchsorted(rng.random() * totals[-1], side="right"))
 
-    def play(answer: Any) -> Any:
+    def play(answer: Any) -> object:
         if isinstance(answer, Mapping):
             answer = list(answer)[draw(np.array(list(answer.values()), dtype=np.float64))]
         if isinstance(answer, str):

@@ -126,7 +126,7 @@ class Improvement:
     _named: NamedPolicy
     _seen: Indices  # the rows of the states in which the log has an action
     _known: Indices  # those, and the rows that the given incumbent has
-    _incumbent: PolicyLike  # kept only if it has an action for states that no table lists
+    _incumbent: PolicyLike | None  # kept only if it acts in states that no table lists
     _incumbent_is_estimated: bool
 
     def action_probabilities(self, state: object) -> dict[Hashable, float]:
@@ -139,7 +139,7 @@ class Improvement:
 
     def predict(
         self,
-        observation: Any,
+        observation: object,
         state: object = None,
         episode_start: object = None,
         deterministic: bool = False,

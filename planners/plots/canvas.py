@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.legend import Legend
 from matplotlib.transforms import ScaledTranslation, Transform
 
@@ -37,7 +38,7 @@ def style(index: int) -> dict[str, Any]:
     return {key: options[index % len(options)] for key, options in looks.items()}
 
 
-def plain(name: Any) -> str:
+def plain(name: object) -> str:
     """A name as text that matplotlib will not read as mathematics."""
     return str(name).replace("$", r"\$")
 
@@ -87,7 +88,7 @@ def inches_from(ax: Axes, x: float, y: float) -> Transform:
     return ax.figure.dpi_scale_trans + ScaledTranslation(x, y, ax.transAxes)  # type: ignore[arg-type]
 
 
-def legend(owner: Any, handles: Sequence[Artist], **place: Any) -> Legend:
+def legend(owner: Axes | Figure | SubFigure, handles: Sequence[Artist], **place: Any) -> Legend:
     """Give axes or a figure a legend with an entry for each of ``handles``, under its label.
 
     The labels are set afterwards, as matplotlib 3.8 drops an entry whose label starts with

@@ -93,7 +93,7 @@ def _of_names(mdp: MDP) -> Iterator[tuple[list[Column], Indices | None]]:
     if type(names.name(0)) is tuple and names.coordinates.shape[1] > 1:
         yield [("", column) for column in names.coordinates[: n_observed(mdp)].T], None
         return
-    forms: dict[tuple[str, ...], dict[int, tuple[Any, ...]]] = {}
+    forms: dict[tuple[str, ...], dict[int, tuple[object, ...]]] = {}
     for state, name in enumerate(names.all or ()):
         if type(name) is tuple and len(name) == 2 and names.has(name[0]):
             name = name[0]  # tabulate tells states that look alike apart as (name, count)
@@ -117,7 +117,7 @@ def _of_observations(observations: Observations | None) -> Iterator[tuple[list[C
         yield list(columns(len(observations))), None
 
 
-def _parts(whole: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+def _parts(whole: object, name: str = "") -> Iterator[tuple[str, Any]]:
     """The leaves of nested tuples, dicts and dataclasses, with the names of their fields."""
     if dataclasses.is_dataclass(whole):
         whole = {field.name: getattr(whole, field.name) for field in dataclasses.fields(whole)}
@@ -133,7 +133,7 @@ def _parts(whole: Any, name: str = "") -> Iterator[tuple[str, Any]]:
         yield name, whole
 
 
-def _column(entries: Sequence[Any]) -> Array:
+def _column(entries: Sequence[object]) -> Array:
     if all(isinstance(entry, Real) and not isinstance(entry, Enum) for entry in entries):
         return np.array(entries)
     return np.array([_label(entry) for entry in entries])
@@ -171,7 +171,7 @@ def _levels(entries: Array) -> tuple[list[Any], Indices]:
     return values.tolist(), index
 
 
-def _label(value: Any) -> str:
+def _label(value: object) -> str:
     if isinstance(value, Enum):
         return value.name
     if isinstance(value, float | np.floating):

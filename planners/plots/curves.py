@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from operator import attrgetter
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter
 
 from mdp_envs.internal.scalars import a_kind
-from planners.agents import Comparison
+from planners.agents import Checkpoint, Comparison
 from planners.experiments import CurvePoint, Experiment
 from planners.experiments.folder import read_curves, read_partly_observed
 from planners.plots import canvas
@@ -25,7 +25,18 @@ _UPPER_BOUND = "optimum (upper bound)"
 _MOST_MARKERS = 40
 
 
-def learning_curves(experiment: Any, ax: Axes | Sequence[Axes] | None = None) -> Axes:
+class CurveRecorder(Protocol):
+    """A `LearningCurve` or an `ExactEvalCallback`."""
+
+    history: list[Checkpoint]
+    last: Comparison | None
+
+
+Curves: TypeAlias = CurveRecorder | Sequence[CurveRecorder]  # of one agent, with one per seed
+CurvesLike: TypeAlias = Experiment | str | os.PathLike[str] | Curves | Mapping[Any, Curves]
+
+
+def learning_curves(experiment: CurvesLike, ax: Axes | Sequence[Axes] | None = None) -> Axes:
     """Draw each agent's exact value through training, with the optimum as a line.
 
     A line is the mean over seeds, and its band runs from the worst seed to the best. A record at
@@ -68,7 +79,7 @@ def learning_curves(experiment: Any, ax: Axes | Sequence[Axes] | None = None) ->
     return grid[0]
 
 
-def _points(experiment: Any) -> tuple[list[CurvePoint], str]:
+def _points(experiment: CurvesLike) -> tuple[list[CurvePoint], str]:
     """The points to draw, and what to call the optimum."""
     if not isinstance(experiment, Experiment | str | os.PathLike):
         return _recorded(experiment if isinstance(experiment, Mapping) else {None: experiment})
@@ -81,7 +92,7 @@ def _points(experiment: Any) -> tuple[list[CurvePoint], str]:
     return points, _UPPER_BOUND if partly_observed else "optimum"
 
 
-def _recorded(agents: Mapping[Any, Any]) -> tuple[list[CurvePoint], str]:
+def _recorded(agents: Mapping[object, Any]) -> tuple[list[CurvePoint], str]:
     """`_points` for learning curves and callbacks. An agent named None keeps its own name."""
     points: list[CurvePoint] = []
     results: list[Comparison] = []
@@ -100,7 +111,7 @@ def _recorded(agents: Mapping[Any, Any]) -> tuple[list[CurvePoint], str]:
     return points, "optimum" if observed else _UPPER_BOUND
 
 
-def _last_record(curve: Any) -> Comparison:
+def _last_record(curve: CurveRecorder) -> Comparison:
     if not (hasattr(curve, "last") and hasattr(curve, "history")):
         raise TypeError(
             f"Cannot draw {a_kind(curve)} as learning curves. Give what run_experiment returns, "
@@ -126,8 +137,8 @@ def _check_same_problem(first: Comparison, other: Comparison) -> None:
         )
 
 
-def _grouped(points: list[CurvePoint], *columns: str) -> dict[tuple[Any, ...], list[CurvePoint]]:
-    groups: dict[tuple[Any, ...], list[CurvePoint]] = {}
+def _grouped(points: list[CurvePoint], *columns: str) -> dict[tuple[str, ...], list[CurvePoint]]:
+    groups: dict[tuple[str, ...], list[CurvePoint]] = {}
     for point in points:
         groups.setdefault(tuple(getattr(point, name) for name in columns), []).append(point)
     return groups

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.collections import Collection, LineCollection, PathCollection
 from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
 from matplotlib.textpath import TextPath
 from matplotlib.transforms import Affine2D
 
-from mdp_envs.internal.types import Indices
+from mdp_envs.internal.types import Floats, Indices
 from planners.plots.canvas import plain
 from planners.plots.mosaic import Mosaic
 
@@ -30,7 +30,7 @@ _MOST_PATHS = 1000  # more shapes are joined into one path, which is drawn much 
 _ARROWS = {"thin": (0.05, 0.07, 0.26), "bold": (-0.05, 0.12, 0.34), "head": (-0.5, 0, 0.32)}
 
 
-def arrow(step: Any, form: str) -> Path:
+def arrow(step: Indices | tuple[int, int], form: str) -> Path:
     """An arrow along a step (down, right), centred on 0. Its tip is its first vertex."""
     neck, shaft, head = _ARROWS[form]
     side = [(neck, head), (neck, shaft), (-0.5, shaft)]
@@ -62,7 +62,13 @@ class Pen:
     keys: dict[Hashable, Artist]
 
     def stamp(
-        self, part: str, shape: Path, cells: Indices, size: Any = 1, shift: Any = 0, **look: Any
+        self,
+        part: str,
+        shape: Path,
+        cells: Indices,
+        size: Floats | float = 1,
+        shift: Floats | float = 0,
+        **look: Any,
     ) -> None:
         """Draw ``shape`` in each of ``cells``. ``size`` and ``shift`` broadcast to ``(n, 2)``."""
         if len(cells):
@@ -77,7 +83,9 @@ class Pen:
                 paths = [Path(each, shape.codes) for each in vertices]
             self._add(part, PathCollection(paths, **look))
 
-    def edges(self, part: str, cells: Indices, steps: Any, width: float) -> None:
+    def edges(
+        self, part: str, cells: Indices, steps: Indices | tuple[int, int], width: float
+    ) -> None:
         """Draw the edge of each of ``cells`` that a step (down, right) crosses."""
         if len(cells):
             half = np.asarray(steps) / 2
@@ -99,6 +107,6 @@ class Pen:
             label=plain(label),
         )
 
-    def _add(self, part: str, collection: Any) -> None:
+    def _add(self, part: str, collection: Collection) -> None:
         collection.set_gid(f"{self.copy}/{part}")
         self.ax.add_collection(collection, autolim=False)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -101,7 +100,7 @@ class Grid:
         """The transitions out of the `acting` states."""
         return Transitions.of(self.mdp, self.acting)
 
-    def cell_in(self, panel: Indices, states: Any) -> Indices:
+    def cell_in(self, panel: Indices, states: Indices | slice) -> Indices:
         """The cells of ``panel`` that have the rows and columns of ``states``."""
         _, rows, columns = self.shape
         return (panel * rows + self.y.index[states]) * columns + self.x.index[states]

@@ -99,7 +99,7 @@ def finish(
 def _label_states(ax: Axes, result: Evaluation) -> None:
     S = result.mdp.n_states
 
-    def name(position: float, _: Any = None) -> str:
+    def name(position: float, _: object = None) -> str:
         return canvas.plain(state_name(result, int(position))[:20]) if 0 <= position < S else ""
 
     room = 70 // (max(len(name(s)) for s in (0, S // 2, S - 1)) + 3)
@@ -114,7 +114,7 @@ def _label_states(ax: Axes, result: Evaluation) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def _draw_policies(ax: Axes, result: Evaluation, policies: Mapping[str, Any]) -> list[Patch]:
+def _draw_policies(ax: Axes, result: Evaluation, policies: Mapping[str, Array]) -> list[Patch]:
     """A strip above the axes for each policy, shaded by action. Returns the legend's entries."""
     mdp, A = result.mdp, result.mdp.n_actions
     place = blended_transform_factory(ax.transAxes, canvas.inches_from(ax, 0, 1))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -111,7 +110,7 @@ class Mosaic:
         first = np.minimum(self.stride // 2, self.cells - 1)
         return (np.transpose([column, row]) % self.stride == first).all(axis=1)
 
-    def origin(self, tile: Any) -> Points:
+    def origin(self, tile: Indices | int) -> Points:
         """The centre of a tile's first cell."""
         return np.stack(np.divmod(tile, self.tiles[0])[::-1], axis=-1) * self.pitch
 

@@ -15,7 +15,7 @@ from planners.policy.chains import reachable_by
 from planners.solution import Evaluation
 
 GridChoice = bool | tuple[str | int, str | int]
-Slice = Mapping[Any, Any] | None
+Slice = Mapping[Any, object] | None
 
 _MOST_PANELS = 36
 _MOST_PANEL_CELLS = 4000  # in all panels together: about as many letters as a page can hold
@@ -83,7 +83,7 @@ def read_grid(result: Evaluation, grid: GridChoice, where: Slice, weights: Float
     return Grid(mdp, actions, marks, x, y, placed, reached, panel, titles, caption)
 
 
-def _check_arguments(grid: Any, where: Any) -> None:
+def _check_arguments(grid: object, where: object) -> None:
     if not isinstance(grid, bool) and not (isinstance(grid, tuple | list) and len(grid) == 2):
         raise TypeError(
             f"grid is {grid!r}. Give True, False, or the horizontal and the vertical coordinate, "
@@ -95,7 +95,7 @@ def _check_arguments(grid: Any, where: Any) -> None:
         raise ValueError("where picks a slice of a grid, but grid is False. Leave one of them out.")
 
 
-def _find(coordinates: list[Coordinate], key: Any, argument: str) -> Coordinate:
+def _find(coordinates: list[Coordinate], key: object, argument: str) -> Coordinate:
     for each in coordinates:
         if key in (each.number, each.title):
             return each

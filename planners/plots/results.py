@@ -1,7 +1,6 @@
 """Figures of what the planners and `compare` return: a map for a grid, and otherwise lines."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
@@ -18,7 +17,7 @@ from planners.plots.maps import Layer, draw_map, figure_inches
 from planners.plots.mosaic import Mosaic
 from planners.plots.projection import GridChoice, Slice, read_grid
 from planners.printing import KNOWN, bounded_text
-from planners.solution import Evaluation, Solution
+from planners.solution import Evaluation, Iterate, Solution
 from planners.tabular_policy import TabularPolicy
 
 _MOST_ITERATES = 8
@@ -210,7 +209,7 @@ def _rounding(result: Evaluation) -> float:
     return _ROUNDING * float(np.abs(result.mdp.r).max())
 
 
-def _require(given: Any, kind: type, wanted: str) -> None:
+def _require(given: object, kind: type, wanted: str) -> None:
     if not isinstance(given, kind):
         raise TypeError(f"Cannot draw {a_kind(given)} in this figure. Give {wanted}.")
 
@@ -222,8 +221,10 @@ def _quantity(result: Evaluation) -> str:
     return result.objective._value_name
 
 
-def _values(iterate: Any, quantity: str) -> Floats:
-    return iterate.bias if quantity == "bias" else iterate.values
+def _values(iterate: Evaluation | Iterate, quantity: str) -> Floats:
+    values = iterate.bias if quantity == "bias" else iterate.values
+    assert values is not None
+    return values
 
 
 def _spread(count: int) -> list[int]:

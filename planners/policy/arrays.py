@@ -1,7 +1,6 @@
 """Arrays as agents: one entry per state, or one per observation."""
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -80,7 +79,7 @@ def by_observation(table: Array, observations: Observations, axes: int) -> Array
     return declared if own is None else own
 
 
-def _indexed(table: Array, space: Space, batch: Any, axes: int) -> Array | None:
+def _indexed(table: Array, space: Space, batch: object, axes: int) -> Array | None:
     limits = _limits(space, axes)
     if limits is None or len(limits) != axes:
         return None

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from mdp_envs.internal.types import Array, Floats, Indices, Space
 from mdp_envs.observations import Observations
@@ -18,7 +19,11 @@ _BATCH_STATES = 2**13
 # results may differ from the batch's. Float32 networks differ by about 1e-6.
 _CALLED_ALONE, _ROUNDING = 8, 1e-4
 
-BatchFunction = Callable[[Any, Indices], Any]
+if TYPE_CHECKING:
+    from torch import Tensor
+
+# From a batch of observations and their states to a row for each.
+BatchFunction: TypeAlias = Callable[[Any, Indices], "Array | Tensor"]
 
 
 def call_in_batches(
@@ -43,14 +48,14 @@ def rows_interact(observations: Observations, function: BatchFunction, rows: Arr
     return not np.allclose(alone, rows[states], rtol=0, atol=_ROUNDING * size, equal_nan=True)
 
 
-def as_floats(answer: Any) -> Floats:
+def as_floats(answer: ArrayLike) -> Floats:
     """A copy of an array or of a torch tensor."""
     if hasattr(answer, "detach"):
         answer = answer.detach().cpu().double().numpy()
     return np.array(answer, dtype=np.float64)
 
 
-def map_parts(function: Callable[[Any], Any], batch: Any) -> Any:
+def map_parts(function: Callable[[Array], object], batch: Any) -> object:
     """``batch`` with ``function`` applied to each array in its dicts and tuples."""
     if isinstance(batch, dict):
         return {key: map_parts(function, part) for key, part in batch.items()}
@@ -59,7 +64,7 @@ def map_parts(function: Callable[[Any], Any], batch: Any) -> Any:
     return function(batch)
 
 
-def in_order_of(observation: Any, parts: Any) -> Any:
+def in_order_of(observation: Any, parts: object) -> object:
     """A batch with the keys of its dicts in an observation's order."""
     if isinstance(parts, dict):
         return {key: in_order_of(observation[key], parts[key]) for key in observation}

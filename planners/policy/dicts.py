@@ -17,16 +17,16 @@ from mdp_envs.observations import Observations
 from planners.policy import ambiguity
 from planners.policy.chains import reachable_by
 from planners.policy.names import ActionReader, state_keys
+from planners.policy.protocols import ObservationDict
 from planners.policy.side_effects import watching
 from planners.policy.snapshot import AgentSnapshot, Request
 from planners.policy.tables import stacked, without_choice
 from planners.problem import Problem
 
-Entries = Mapping[Any, object]  # by observation or by name
 Parsed = TypeVar("Parsed")
 
 
-def read_dict(policy: Entries, request: Request) -> AgentSnapshot:
+def read_dict(policy: ObservationDict, request: Request) -> AgentSnapshot:
     """Each entry is an action, one probability per action, or a dict from actions to those."""
     problem = request.problem
     reader = ActionReader(problem)
@@ -57,7 +57,7 @@ def read_dict(policy: Entries, request: Request) -> AgentSnapshot:
 
 
 def look_up(
-    table: Entries, problem: Problem, read: Callable[[object], Parsed], filler: Parsed
+    table: ObservationDict, problem: Problem, read: Callable[[object], Parsed], filler: Parsed
 ) -> list[Parsed]:
     """``read(entry)`` for each observed state. ``table`` gains no key.
 
@@ -105,7 +105,7 @@ def _needed(mdp: MDP, missing: Mask) -> Indices:
     return states[~without_choice(mdp, states)] if states.size else states
 
 
-def _keys_like(table: Entries, problem: Problem) -> Sequence[Hashable]:
+def _keys_like(table: ObservationDict, problem: Problem) -> Sequence[Hashable]:
     """The key of each observed state, in the spelling of the table's first key."""
     observations, first = problem.observations, next(iter(table), None)
     own = Spelling(state_keys(problem))
@@ -122,7 +122,7 @@ def _keys_like(table: Entries, problem: Problem) -> Sequence[Hashable]:
     return own.keys
 
 
-def _keys_for(table: Entries, problem: Problem) -> Sequence[Hashable]:
+def _keys_for(table: ObservationDict, problem: Problem) -> Sequence[Hashable]:
     """The keys of the states, in the spelling that ``table`` uses. An unknown one is refused."""
     keys, observations, names = (
         _keys_like(table, problem),
@@ -157,7 +157,7 @@ def _keys_for(table: Entries, problem: Problem) -> Sequence[Hashable]:
 
 
 def _in_the_order_of(
-    table: Entries, keys: Sequence[Hashable], observations: Observations
+    table: ObservationDict, keys: Sequence[Hashable], observations: Observations
 ) -> Sequence[Hashable]:
     """The keys of dict observations, in the environment's order unless the space's fits better."""
     given, declared = list(observations[0]), list(cast(spaces.Dict, observations.space))
@@ -171,7 +171,7 @@ def _in_the_order_of(
     return others if other_fit > fit else keys
 
 
-def _has_default(table: Entries) -> bool:
+def _has_default(table: ObservationDict) -> bool:
     if isinstance(table, defaultdict):
         return table.default_factory is not None
     return isinstance(table, dict) and hasattr(table, "__missing__")

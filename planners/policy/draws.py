@@ -8,17 +8,22 @@ import math
 import operator
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any, SupportsFloat
 
 import numpy as np
 
-Outcomes = Callable[[Any], list[tuple[float, Any]]]
+from planners.policy.protocols import ObservationFunction
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Outcomes = Callable[[object], list[tuple[float, object]]]
 
 
 @contextmanager
-def enumerating(function: Callable[[Any], Any]) -> Iterator[Outcomes]:
+def enumerating(function: ObservationFunction) -> Iterator[Outcomes]:
     """Yield ``outcomes(argument)``: the pairs of a probability and a result of the call.
 
     A draw that cannot be enumerated is a ``TabulationError``.
@@ -41,23 +46,25 @@ def enumerating(function: Callable[[Any], Any]) -> Iterator[Outcomes]:
         yield outcomes
 
 
-def _in_this_thread(draw: Callable[..., Any], original: Callable[..., Any]) -> Callable[..., Any]:
+def _in_this_thread(
+    draw: Callable[..., object], original: Callable[..., object]
+) -> Callable[..., object]:
     """``draw``, or ``original`` for other threads and for calls that ``draw`` does not cover."""
     thread = threading.get_ident()
 
-    def replacement(*arguments: Any, **keywords: Any) -> Any:
+    def replacement(*arguments: object, **keywords: object) -> object:
         drawn = draw(*arguments, **keywords) if threading.get_ident() == thread else None
         return original(*arguments, **keywords) if drawn is None else drawn
 
     return replacement
 
 
-def _rand(*sizes: Any, size: Any = None, **_: Any) -> Any:
+def _rand(*sizes: int, size: Sequence[int] | None = None, **_: object) -> "_Uniform | None":
     shape = tuple(np.ravel(sizes if size is None else size).astype(int))
     return _Uniform(np.random.random(), shape) if math.prod(shape) == 1 else None  # noqa: NPY002
 
 
-def _randint(*arguments: Any, **keywords: Any) -> Any:
+def _randint(*arguments: Any, **keywords: Any) -> "Tensor | None":
     given = [*arguments, *(keywords[key] for key in ("low", "high", "size") if key in keywords)]
     *limits, size = given
     if math.prod(size) != 1:
@@ -67,7 +74,7 @@ def _randint(*arguments: Any, **keywords: Any) -> Any:
     return sys.modules["torch"].full(size, drawn, dtype=keywords.get("dtype"))
 
 
-def _multinomial(input: Any, num_samples: int, *_: Any, **__: Any) -> Any:
+def _multinomial(input: "Tensor", num_samples: int, *_: object, **__: object) -> "Tensor | None":
     if num_samples != 1:
         return None
     rows = np.reshape(input.tolist(), (-1, input.shape[-1]))
@@ -75,8 +82,10 @@ def _multinomial(input: Any, num_samples: int, *_: Any, **__: Any) -> Any:
     return sys.modules["torch"].tensor(drawn).reshape(*input.shape[:-1], 1)
 
 
-def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[["_Uniform", Any], Any]:
-    def method(self: "_Uniform", other: Any) -> Any:
+def _comparison(
+    compare: Callable[[float, float], bool],
+) -> Callable[["_Uniform", SupportsFloat], "Tensor"]:
+    def method(self: "_Uniform", other: SupportsFloat) -> "Tensor":
         return sys.modules["torch"].full(self.shape, bool(compare(self.value, float(other))))
 
     return method
@@ -85,10 +94,10 @@ def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[["_Uniform", Any
 class _Uniform:
     """A tensor of one uniform draw, which can be compared or unpacked."""
 
-    def __init__(self, value: Any, shape: tuple[int, ...]) -> None:
+    def __init__(self, value: float, shape: tuple[int, ...]) -> None:
         self.value, self.shape = value, shape
 
-    def item(self) -> Any:
+    def item(self) -> float:
         return self.value
 
     def __float__(self) -> float:

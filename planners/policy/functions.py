@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, nullcontext, suppress
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from planners.policy.held_numbers import HeldNumbers
 from planners.policy.live_state import watching_live_state
 from planners.policy.memory import state_with_memory
 from planners.policy.networks import is_module
+from planners.policy.protocols import ObservationFunction, Predictor
 from planners.policy.randomness import watching_entropy
 from planners.policy.side_effects import watching
 from planners.policy.snapshot import AgentSnapshot, Request
@@ -41,7 +41,7 @@ def is_network_with_predict(agent: object) -> bool:
     return is_module(agent) and hasattr(agent, "predict")
 
 
-def read_function(function: Callable[[Any], object], request: Request) -> AgentSnapshot:
+def read_function(function: ObservationFunction, request: Request) -> AgentSnapshot:
     """What a function returns for each observation."""
     ambiguity.warn_of_state_indices(request.problem)
     calls = _Calls(function, request.problem, request.problem.observations.one)
@@ -50,7 +50,7 @@ def read_function(function: Callable[[Any], object], request: Request) -> AgentS
     return request.snapshot(table)
 
 
-def read_predictor(agent: Any, request: Request) -> AgentSnapshot:
+def read_predictor(agent: Predictor, request: Request) -> AgentSnapshot:
     """What ``agent.predict`` returns: an action, or a pair as in Stable-Baselines3."""
     problem, parameters = request.problem, _parameters(agent.predict)
     open_ended = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
@@ -76,7 +76,7 @@ def read_state_by_state(
     return _Calls(function, problem, int, agent).table()
 
 
-def read_answer(given: Any, n_actions: int, mdp: MDP | None) -> Answer | None:
+def read_answer(given: object, n_actions: int, mdp: MDP | None) -> Answer | None:
     """What a function returned, as one action or an unchecked row of probabilities, or None."""
     if isinstance(given, int | np.integer | np.bool_):
         return int(given) if 0 <= given < n_actions else None
@@ -123,7 +123,7 @@ def _parameters(function: Callable[..., object]) -> Mapping[str, inspect.Paramet
     return {}
 
 
-def _read(given: Any, problem: Problem) -> Answer | None:
+def _read(given: object, problem: Problem) -> Answer | None:
     """As `read_answer`, for a problem whose actions need not be indices."""
     actions, A = problem.actions, problem.mdp.n_actions
     given = given.detach().cpu() if hasattr(given, "detach") else given
@@ -145,7 +145,7 @@ class _Calls:
 
     def __init__(
         self,
-        function: Callable[[Any], object],
+        function: ObservationFunction,
         problem: Problem,
         observe: Callable[[int], object],
         agent: object = None,

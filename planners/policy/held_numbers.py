@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from types import CellType, FunctionType
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ class HeldNumbers:
     """The numbers that an agent holds in variables, such as an epsilon that decays."""
 
     def __init__(self, agent: object) -> None:
-        places: list[tuple[Any, str]] = []
+        places: list[tuple[Attributes | dict[str, object], str]] = []
         for thing in held_by(agent):
             if isinstance(thing, CellType):
                 places.append((Attributes(thing), "cell_contents"))
@@ -27,12 +26,12 @@ class HeldNumbers:
                     places += [(vars(thing), name) for name in vars(thing)]
         self._places = [(own, name) for own, name in places if _is_number(own.get(name, None))]
 
-    def get(self) -> tuple[Any, ...]:
+    def get(self) -> tuple[object, ...]:
         """Their present values, with None for one that is no longer a number."""
         values = (own.get(name, None) for own, name in self._places)
         return tuple(value if _is_number(value) else None for value in values)
 
-    def put(self, values: tuple[Any, ...]) -> None:
+    def put(self, values: tuple[object, ...]) -> None:
         """Give them these values."""
         for (own, name), value in zip(self._places, values, strict=True):
             if value is not None:

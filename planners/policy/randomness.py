@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 
-def state_access(thing: Any) -> tuple[Callable[[], Any], Callable[[Any], Any]] | None:
+def state_access(thing: Any) -> tuple[Callable[[], object], Callable[[Any], object]] | None:
     """The functions that get and set the state of ``thing``, if it is a source of randomness."""
     torch = sys.modules.get("torch")
     if isinstance(thing, random.SystemRandom):  # it has no state

@@ -4,7 +4,6 @@ import gc
 from collections import deque
 from contextlib import suppress
 from types import CodeType, FrameType, FunctionType, ModuleType
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ _MOST_OBJECTS = 50_000
 _MOST_ITEMS = 1_000
 
 
-def held_by(agent: object) -> list[Any]:
+def held_by(agent: object) -> list[object]:
     """``agent`` and the objects that its code can reach, nearest first."""
     found, waiting = {id(agent): agent}, deque([agent])
     while waiting and len(found) < _MOST_OBJECTS:
@@ -28,7 +27,7 @@ def held_by(agent: object) -> list[Any]:
     return list(found.values())
 
 
-def named_by(function: object) -> list[Any]:
+def named_by(function: object) -> list[object]:
     """The constants and the outer variables that the code of ``function`` itself uses."""
     if not isinstance(function, FunctionType):
         return []
@@ -39,9 +38,9 @@ def named_by(function: object) -> list[Any]:
     return found + [function.__globals__.get(name) for name in scan(function.__code__).names]
 
 
-def _parts(thing: object) -> list[Any]:
+def _parts(thing: object) -> list[object]:
     if isinstance(thing, FunctionType):
-        parts = [thing.__closure__, thing.__defaults__, thing.__kwdefaults__]
+        parts: list[object] = [thing.__closure__, thing.__defaults__, thing.__kwdefaults__]
         if is_library(thing.__module__):
             return parts
         names = scan(thing.__code__).names

@@ -8,12 +8,14 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from enum import Enum, auto
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from mdp_envs.internal.scalars import a_kind
+from mdp_envs.internal.types import Array
 from planners.policy.arrays import is_array, read_array
 from planners.policy.dicts import read_dict
 from planners.policy.functions import is_network_with_predict, read_function, read_predictor
+from planners.policy.protocols import ObservationDict, ObservationFunction, Predictor, TableLike
 from planners.policy.results import read_result
 from planners.policy.sb3_models import is_model, read_model
 from planners.policy.scores import Greedy, Softmax, read_greedy, read_softmax
@@ -23,7 +25,17 @@ from planners.problem import Problem
 from planners.solution import Evaluation
 from planners.tabular_policy import TabularPolicy
 
-PolicyLike = Any  # any of the kinds below
+# The kinds that `_KINDS` has a reader for.
+PolicyLike: TypeAlias = (
+    TableLike
+    | ObservationDict
+    | ObservationFunction
+    | Predictor
+    | Greedy
+    | Softmax
+    | Evaluation
+    | TabularPolicy
+)
 
 
 class Form(Enum):
@@ -38,6 +50,10 @@ class Form(Enum):
     PREDICTOR = auto()  # an object with a ``predict`` method
 
 
+class _MatchesByName(Protocol):
+    def _policy_for(self, problem: Problem) -> Array: ...
+
+
 class AgentKind(NamedTuple):
     """One kind of agent.
 
@@ -46,9 +62,9 @@ class AgentKind(NamedTuple):
     """
 
     holds: Callable[[object], bool]
-    read: Callable[[PolicyLike, Request], AgentSnapshot] | None
+    read: Callable[[Any, Request], AgentSnapshot] | None
     form: Form | None = None
-    part: Callable[[PolicyLike], object] = lambda agent: agent
+    part: Callable[[Any], object] = lambda agent: agent
 
 
 def _is_a(kind: type) -> Callable[[object], bool]:
@@ -59,7 +75,7 @@ def _has(attribute: str) -> Callable[[object], bool]:
     return lambda agent: hasattr(agent, attribute)
 
 
-def _read_by_name(agent: PolicyLike, request: Request) -> AgentSnapshot:
+def _read_by_name(agent: _MatchesByName, request: Request) -> AgentSnapshot:
     """A result that matches its own states and actions to a problem's, as one from a log does."""
     return request.snapshot(agent._policy_for(request.problem))
 
@@ -109,7 +125,7 @@ def take_snapshot(agent: PolicyLike, request: Request) -> AgentSnapshot:
     raise TypeError(f"The policy is {a_kind(agent)}. {FORMS}{hint}")
 
 
-def form_of(agent: PolicyLike, precedence: Sequence[Form]) -> tuple[Form | None, PolicyLike]:
+def form_of(agent: object, precedence: Sequence[Form]) -> tuple[Form | None, Any]:
     """The first of these forms that ``agent`` has, with the part of it that has that form.
 
     If it has none of them, that is None and the agent itself.
@@ -121,7 +137,7 @@ def form_of(agent: PolicyLike, precedence: Sequence[Form]) -> tuple[Form | None,
     return None, agent
 
 
-def as_function(agent: PolicyLike) -> Callable[[Any], object] | None:
+def as_function(agent: PolicyLike) -> ObservationFunction | None:
     """``agent`` as a plain function of one observation, or None if it is more than that."""
     form, function = form_of(agent, (Form.PREDICTOR, Form.FUNCTION))
     return function if form is Form.FUNCTION and not _mistake(agent) else None

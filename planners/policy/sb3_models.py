@@ -7,7 +7,7 @@ number or changes the model, so it is safe in the middle of training.
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,12 +15,17 @@ from mdp_envs.internal.libraries import is_sb3
 from mdp_envs.internal.types import Floats, Indices, Mask
 from mdp_envs.observations import Observations
 from planners.policy import sb3_training
-from planners.policy.batches import as_floats, call_in_batches
+from planners.policy.batches import BatchFunction, as_floats, call_in_batches
 from planners.policy.functions import exploration_hidden, read_state_by_state, recurrent
 from planners.policy.networks import eval_mode
+from planners.policy.protocols import Predictor
 from planners.policy.scores import epsilon_greedy
 from planners.policy.snapshot import AgentSnapshot, Request
 from planners.policy.tables import checked_policy
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.policies import BasePolicy
+    from torch import Tensor
 
 Masks = Mask | None  # one row per state, as ``predict`` takes them
 
@@ -108,7 +113,7 @@ def _overrides_predict(agent: object, values: object) -> bool:
 
 
 def _call_network(
-    policy: Any, observations: Observations, function: Callable[[Any, Any], Any]
+    policy: "BasePolicy", observations: Observations, function: BatchFunction
 ) -> Floats:
     with eval_mode(policy):
         return call_in_batches(
@@ -116,11 +121,11 @@ def _call_network(
         )
 
 
-def _mean_of_quantiles(values: Any) -> Any:
+def _mean_of_quantiles(values: "Tensor") -> "Tensor":
     return values.mean(dim=1) if values.ndim == 3 else values
 
 
-def _actor(policy: Any, batch: Any, masks: Masks, states: Indices) -> Floats:
+def _actor(policy: Any, batch: object, masks: Masks, states: Indices) -> Floats:
     """The probability of each action. The parts of an action are drawn independently."""
     allowed = {} if masks is None else {"action_masks": masks[states]}
     found = policy.get_distribution(batch, **allowed)
@@ -134,13 +139,15 @@ def _actor(policy: Any, batch: Any, masks: Masks, states: Indices) -> Floats:
     return joint
 
 
-def _predictor(agent: Any, observations: Observations, masks: Masks) -> Callable[[int], Any]:
+def _predictor(
+    agent: Predictor, observations: Observations, masks: Masks
+) -> Callable[[int], object]:
     """The action of ``predict`` for a batch of one, called as ``evaluate_policy`` calls it."""
     arguments = inspect.signature(agent.predict).parameters
     passes_on = any(each.kind is each.VAR_KEYWORD for each in arguments.values())
     masks = masks if "action_masks" in arguments or passes_on else None
 
-    def action(state: int) -> Any:
+    def action(state: int) -> object:
         allowed = {} if masks is None else {"action_masks": masks[[state]]}
         return agent.predict(observations.batch(np.array([state])), deterministic=True, **allowed)
 

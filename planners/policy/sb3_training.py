@@ -3,7 +3,7 @@
 A live model knows its environment. A saved one keeps only its spaces and the last observations.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
 import gymnasium as gym
@@ -19,6 +19,10 @@ from planners.policy.results import same_dynamics
 from planners.policy.spaces import encodes_index, same_space
 from planners.problem import Problem, read_problem
 
+if TYPE_CHECKING:
+    from stable_baselines3.common.policies import BasePolicy
+    from stable_baselines3.common.vec_env import VecEnv
+
 _HAND_OVER = "Pass the environment that it was trained on, with all its wrappers"
 _NORMALISED = (
     "was trained on observations that VecNormalize rescaled, and would act differently on the raw "
@@ -26,10 +30,10 @@ _NORMALISED = (
     "command takes the saved file as --statistics."
 )
 # The model and the masks of each training environment that has been read.
-_READ: WeakKeyDictionary[Any, tuple[MDP, Mask] | None] = WeakKeyDictionary()
+_READ: WeakKeyDictionary["VecEnv", tuple[MDP, Mask] | None] = WeakKeyDictionary()
 
 
-def observations_for(agent: object, policy: Any, problem: Problem) -> Observations:
+def observations_for(agent: object, policy: "BasePolicy", problem: Problem) -> Observations:
     """The model's observation of each state. Other spaces than the problem's are refused."""
     name, observations, space = type(agent).__name__, problem.observations, policy.observation_space
     if not same_space(policy.action_space, problem.actions.space):
@@ -151,7 +155,7 @@ def _occurs(batch: object, observations: Observations) -> bool:
     return bool(call_in_batches(observations, matches).any())
 
 
-def _training_env(agent: object) -> Any:
+def _training_env(agent: object) -> "VecEnv | None":
     """The environment in which the model was trained, if it still has it and that is open."""
     env: Any = getattr(agent, "env", None)
     if not hasattr(env, "env_is_wrapped") or getattr(env.unwrapped, "closed", False):

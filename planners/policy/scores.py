@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from gymnasium import spaces
@@ -30,9 +30,14 @@ from planners.policy.functions import recurrent
 from planners.policy.live_state import watching_live_state
 from planners.policy.names import ActionReader
 from planners.policy.networks import is_module
+from planners.policy.protocols import ObservationFunction, ScoresLike
 from planners.policy.side_effects import watching
 from planners.policy.snapshot import AgentSnapshot, Request
 from planners.problem import Problem
+
+if TYPE_CHECKING:
+    from torch import Tensor
+    from torch.nn import Module
 
 Scores = Floats
 # What a function raises for a batch of a type or a shape that it does not expect.
@@ -62,7 +67,7 @@ class Greedy:
     1.0
     """
 
-    q: Any
+    q: ScoresLike
     _: KW_ONLY
     epsilon: float = 0
 
@@ -87,7 +92,7 @@ class Softmax:
         Above 0. The lower it is, the nearer the agent is to greedy.
     """
 
-    logits: Any
+    logits: ScoresLike
     _: KW_ONLY
     temperature: float = 1
 
@@ -209,16 +214,16 @@ def _from_array(given: Any, problem: Problem, argument: str) -> Scores:
     )
 
 
-def _from_function(function: Any, problem: Problem, argument: str) -> Scores:
+def _from_function(function: Callable[[Any], Any], problem: Problem, argument: str) -> Scores:
     observations, A, example = problem.observations, problem.mdp.n_actions, problem.observations[0]
-    forms: list[Callable[[Any], Any]] = [] if is_module(function) else [lambda batch: batch]
+    forms: list[ObservationFunction] = [] if is_module(function) else [lambda batch: batch]
     if is_module(owner := getattr(function, "__self__", function)):  # a method may take tensors
         forms += _tensor_forms(owner, observations.space)
     if not problem.from_environment:  # or else it has learnt the environment's own numbers
         ambiguity.warn_of_state_indices(problem)
         ambiguity.warn_of_action_order(problem)
 
-    def rows(batch: Any, n: int) -> Scores:
+    def rows(batch: object, n: int) -> Scores:
         answer = function(batch)
         answer = getattr(answer, "logits", answer)  # as torch's Categorical has
         if isinstance(answer, tuple | dict):
@@ -234,7 +239,7 @@ def _from_function(function: Any, problem: Problem, argument: str) -> Scores:
             )
         return scores.reshape(n, A)
 
-    def call(batch: Any, states: Indices) -> Scores:
+    def call(batch: object, states: Indices) -> Scores:
         errors, batch = [], in_order_of(example, batch)
         for form in forms:
             try:
@@ -270,7 +275,7 @@ def _from_function(function: Any, problem: Problem, argument: str) -> Scores:
     return scores if alone is None else alone
 
 
-def _tensor_forms(module: Any, space: Space) -> Iterator[Callable[[Any], Any]]:
+def _tensor_forms(module: "Module", space: Space) -> Iterator[ObservationFunction]:
     """The usual ways to hand a batch to a module, in the order in which they are tried.
 
     They hold the same numbers. An embedding takes only integers, and a linear layer only floats.
@@ -278,10 +283,10 @@ def _tensor_forms(module: Any, space: Space) -> Iterator[Callable[[Any], Any]]:
     torch = sys.modules["torch"]
     like = next((each for each in module.parameters() if each.is_floating_point()), torch.zeros(()))
 
-    def floats(part: Array) -> Any:
+    def floats(part: Array) -> "Tensor":
         return torch.tensor(part, dtype=like.dtype, device=like.device)
 
-    def own(part: Array) -> Any:
+    def own(part: Array) -> "Tensor":
         if part.dtype.kind not in "iu":
             return floats(part)
         return torch.tensor(part, dtype=torch.int64, device=like.device)

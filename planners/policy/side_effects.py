@@ -5,7 +5,6 @@ import random
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import numpy as np
 
@@ -41,11 +40,11 @@ def watching(agent: object) -> Iterator[Callable[[], bytes]]:
         yield lambda: b"" if (now := states()) == before else now
 
 
-def _put_back(get: Callable[[], Any], put: Callable[[Any], Any], state: object) -> None:
+def _put_back(get: Callable[[], object], put: Callable[[object], object], state: object) -> None:
     if pickle.dumps(get()) != pickle.dumps(state):
         put(state)
 
 
-def _shorten(table: dict[Any, Any], size: int) -> None:
+def _shorten(table: dict[object, object], size: int) -> None:
     while len(table) > size:
         table.popitem()

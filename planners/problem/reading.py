@@ -1,13 +1,15 @@
 """From the ``problem`` argument of any planner to the `Problem` that it means."""
 
 import os
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import gymnasium as gym
 import numpy as np
 
 from mdp_envs import MDP
 from mdp_envs.internal.scalars import a_kind
+from mdp_envs.internal.types import Env
 from mdp_envs.internal.wrappers import is_vectorised, layers_of
 from mdp_envs.mdp.access import n_observed
 from mdp_envs.observations import IndexObservations
@@ -19,10 +21,28 @@ from mdp_envs.reading.tables import is_toy_text
 from planners.problem.ids import make_env
 from planners.problem.vectorised import read_vectorised
 
-ProblemLike = Any  # an MDP, an environment (wrapped or not), a registered id, or a Problem
+
+class SupportsUnwrapped(Protocol):
+    """An environment that is not Gymnasium's: a ``VecEnv``, or one of the old ``gym`` package."""
+
+    @property
+    def unwrapped(self) -> object: ...
 
 
-def read_problem(given: ProblemLike, **options: Any) -> Problem:
+class HasToyTextTable(Protocol):
+    """Any object with a toy-text table."""
+
+    @property
+    def P(self) -> Mapping[Any, object] | Sequence[object]: ...
+
+
+# A string is a registered id.
+ProblemLike: TypeAlias = (
+    MDP | str | Env | gym.vector.VectorEnv | SupportsUnwrapped | HasToyTextTable | Problem
+)
+
+
+def read_problem(given: ProblemLike, **options: object) -> Problem:
     """The `Problem` that ``given`` means. One that is read already is returned as it is.
 
     The ``options`` other than None go to `mdp_envs.tabulate`, if that is needed.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -28,12 +28,13 @@ from mdp_envs.reading.signature import signature_of, statistics_of
 from mdp_envs.reading.tables import one_copy
 from planners.problem.workers import call_in_workers
 
+Result = TypeVar("Result")
 Reward = Callable[[float], float]  # how the vector environment's wrappers transform a reward
 ReadOne = Callable[[Layer, Reward | None], Problem]  # reads one copy
 _read_here: list[Problem] = []  # in a worker: what was last read, so that it can be refreshed
 
 
-def read_vectorised(env: Layer, options: dict[str, Any]) -> Problem:
+def read_vectorised(env: Layer, options: dict[str, object]) -> Problem:
     """The problem of every copy in ``env``, after the wrappers of ``env`` itself."""
     inner, *wrappers = layers = layers_of(env)
     every = [effect for wrapper in wrappers for effect in effects_of(wrapper)]
@@ -61,7 +62,7 @@ def read_vectorised(env: Layer, options: dict[str, Any]) -> Problem:
 
 def _read(
     stack: Callable[[Layer], Layer] | None,
-    options: dict[str, Any],
+    options: dict[str, object],
     env: Layer,
     reward: Reward | None,
 ) -> Problem:
@@ -84,7 +85,7 @@ def _read_copies(inner: Layer, read_one: ReadOne, reward: Reward | None) -> Prob
             "out: the problem is that of its copies. Put any such change in a wrapper of each copy."
         )
 
-    def each(function: Callable[[Any], Any], copies: list[int]) -> list[Any]:
+    def each(function: Callable[[Layer], Result], copies: list[int]) -> list[Result]:
         if remote:
             return call_in_workers(inner, function, copies)
         return [function(inner.envs[k]) for k in copies]

@@ -7,7 +7,7 @@ import pickle
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import cloudpickle  # type: ignore[import-untyped]
 import gymnasium as gym
@@ -15,12 +15,14 @@ import gymnasium as gym
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.wrappers import Layer
 
+Result = TypeVar("Result")
+
 _NAME = "_mdp_envs_call"
 
 
 def call_in_workers(
-    vectorised: Layer, function: Callable[[Any], Any], copies: list[int]
-) -> list[Any]:
+    vectorised: Layer, function: Callable[[Layer], Result], copies: list[int]
+) -> list[Result]:
     """``function(env)`` for some ``copies`` of a ``SubprocVecEnv`` or an ``AsyncVectorEnv``."""
     if getattr(vectorised, "closed", False) or getattr(vectorised, "waiting", False):
         state = "is closed" if vectorised.closed else "is in the middle of a step"

@@ -7,6 +7,7 @@ from typing import Any, Never
 
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback, EventCallback
+from stable_baselines3.common.vec_env import VecEnv
 
 from mdp_envs.internal.messages import unknown_keyword
 from mdp_envs.internal.scalars import a_kind, read_count, read_flag, read_real
@@ -61,7 +62,7 @@ class ExactEvalCallback(EventCallback):
 
     def __init__(
         self,
-        eval_env: ProblemLike = None,
+        eval_env: ProblemLike | None = None,
         *,
         eval_freq: int = 10_000,
         gamma: float | None = None,
@@ -85,7 +86,7 @@ class ExactEvalCallback(EventCallback):
         super().__init__(callback_after_eval, verbose=verbose)
         self._objective = named_objective(gamma, horizon, average, objective)
         self._eval_env = eval_env
-        self._trained_in: Any = None
+        self._trained_in: VecEnv | None = None
         self._problem = None if eval_env is None else read_problem(eval_env)
         self.eval_freq = read_count(eval_freq, "eval_freq", least=0)
         self.deterministic = read_flag(deterministic, "deterministic")
@@ -214,14 +215,14 @@ class ExactEvalCallback(EventCallback):
             print(f"Step {point.step:,}, {result.objective}: {figures}{remark}")
 
 
-def _check_child(child: Any, argument: str) -> None:
+def _check_child(child: object, argument: str) -> None:
     if child is not None and not hasattr(child, "on_step"):
         raise TypeError(
             f"{argument} is {a_kind(child)}. Give a BaseCallback, or a CallbackList for several."
         )
 
 
-def _read_target(target: Any, argument: str, least: float, most: float) -> float | None:
+def _read_target(target: float | None, argument: str, least: float, most: float) -> float | None:
     if target is None:
         return None
     if not least <= read_real(target, argument, "Give a number.") <= most:

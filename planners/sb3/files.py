@@ -7,7 +7,8 @@ import pickle
 import zipfile
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+
+from stable_baselines3.common.base_class import BaseAlgorithm
 
 from mdp_envs.internal.files import atomic_write
 from planners.sb3.making import PACKAGES, find_algorithm
@@ -15,7 +16,7 @@ from planners.sb3.seeding import generators_kept
 from planners.sb3.statistics import pickled_statistics, statistics_beside
 
 
-def agent_files(model: Any) -> dict[str, bytes]:
+def agent_files(model: BaseAlgorithm) -> dict[str, bytes]:
     """The saved model and its normalising statistics, by the endings of their files' names."""
     model.save(saved := io.BytesIO())
     return pickled_statistics(model) | {".zip": saved.getvalue()}
@@ -33,7 +34,7 @@ def write_agent(stem: Path, files: dict[str, bytes]) -> None:
             old.unlink()
 
 
-def load_agent(path: str | os.PathLike[str], algorithm: str | None = None) -> Any:
+def load_agent(path: str | os.PathLike[str], algorithm: str | None = None) -> BaseAlgorithm:
     """Load a saved model onto the CPU, leaving the global generators as they were.
 
     A saved model is a pickle, and **loading it runs its code**. Load only files that you trust.

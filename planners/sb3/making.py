@@ -1,13 +1,17 @@
 """Making an untrained agent from an algorithm's name."""
 
+from collections.abc import Callable
 from copy import deepcopy
 from functools import partial
 from importlib import import_module
 from typing import Any
 
 from gymnasium import spaces
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.vec_env import VecEnv
 
 from mdp_envs import MDP
+from mdp_envs.internal.types import Env
 from planners.problem import make_env
 from planners.sb3.vectorising import Vectorisation
 
@@ -17,7 +21,9 @@ PACKAGES = {
 }
 
 
-def make_agent(algorithm: str | type, env: Any, *, seed: int | None = None, **keywords: Any) -> Any:
+def make_agent(
+    algorithm: str | type, env: Env | VecEnv | str, *, seed: int | None = None, **keywords: object
+) -> BaseAlgorithm:
     """An untrained model with an ``"MlpPolicy"``, on the CPU unless ``device`` says otherwise.
 
     ``Dict`` observations get a ``"MultiInputPolicy"``.
@@ -41,12 +47,19 @@ def make_agent(algorithm: str | type, env: Any, *, seed: int | None = None, **ke
     if isinstance(env, MDP):
         raise TypeError("env is an MDP. Pass mdp_envs.TabularEnv(mdp).")
     vectorisation, keywords = Vectorisation().split(kind, keywords)
-    another = partial(make_env, env) if isinstance(env, str) else partial(deepcopy, env)
+    another: Callable[[], Any] = (
+        partial(make_env, env) if isinstance(env, str) else partial(deepcopy, env)
+    )
     first = another() if isinstance(env, str) else env
     return vectorisation.build(partial(construct, kind, keywords, seed=seed), first, another)
 
 
-def construct(kind: Any, keywords: dict[str, Any], env: Any, seed: int | None) -> Any:
+def construct(
+    kind: Callable[..., BaseAlgorithm],
+    keywords: dict[str, object],
+    env: Env | VecEnv,
+    seed: int | None,
+) -> BaseAlgorithm:
     """The algorithm ``kind`` on ``env`` as it is, with a policy that suits its observations."""
     several = isinstance(getattr(env, "observation_space", None), spaces.Dict)
     keywords = {
@@ -58,7 +71,7 @@ def construct(kind: Any, keywords: dict[str, Any], env: Any, seed: int | None) -
     return kind(env=env, seed=seed, **keywords)
 
 
-def find_algorithm(name: Any) -> Any:
+def find_algorithm(name: object) -> type[BaseAlgorithm]:
     """The class of the algorithm with this ``name``. A class is returned as it is."""
     if isinstance(name, type):
         return name

@@ -5,10 +5,10 @@ import pickle
 from collections.abc import Iterator
 from copy import deepcopy
 from pathlib import Path
-from typing import Any
 
 import gymnasium as gym
 from gymnasium.wrappers.utils import RunningMeanStd
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize
 
 from planners.problem import Problem
@@ -17,7 +17,7 @@ from planners.problem import Problem
 VEC_NORMALIZE, OBS_RMS = "_vecnormalize.pkl", "_obs_rms.pkl"
 
 
-def pickled_statistics(model: Any) -> dict[str, bytes]:
+def pickled_statistics(model: BaseAlgorithm) -> dict[str, bytes]:
     """The statistics of the environment that ``model`` trains in, by their files' endings."""
     found = {VEC_NORMALIZE: model.get_vec_normalize_env(), OBS_RMS: _training_obs_rms(model)}
     return {ending: pickle.dumps(each) for ending, each in found.items() if each is not None}
@@ -30,7 +30,7 @@ def statistics_beside(agent: Path) -> list[Path]:
     return [file for file in files if file.is_file()]
 
 
-def copy_obs_rms(model: Any, env: Any) -> None:
+def copy_obs_rms(model: BaseAlgorithm, env: object) -> None:
     """Give a ``NormalizeObservation`` in ``env`` the statistics that ``model`` trains with."""
     wrappers = list(_normalising_wrappers(env))
     obs_rms = _training_obs_rms(model) if wrappers else None
@@ -39,7 +39,7 @@ def copy_obs_rms(model: Any, env: Any) -> None:
             wrapper.obs_rms = deepcopy(obs_rms)
 
 
-def with_saved_statistics(problem: Problem, env: Any, path: str | os.PathLike[str]) -> Problem:
+def with_saved_statistics(problem: Problem, env: object, path: str | os.PathLike[str]) -> Problem:
     """``problem``, which was read from ``env``, as an agent saw it under saved statistics.
 
     The file is a pickle, and loading it runs its code.
@@ -65,9 +65,10 @@ def with_saved_statistics(problem: Problem, env: Any, path: str | os.PathLike[st
     return problem.refreshed()
 
 
-def _training_obs_rms(model: Any) -> Any:
+def _training_obs_rms(model: BaseAlgorithm) -> RunningMeanStd | None:
     """The ``obs_rms`` of the first copy's ``NormalizeObservation``, if there is one."""
     env = model.get_env()
+    assert env is not None
     try:
         wrapped = env.env_is_wrapped(gym.wrappers.NormalizeObservation, 0)
     except NotImplementedError:  # a VecEnv with no Gymnasium environments inside
@@ -75,7 +76,9 @@ def _training_obs_rms(model: Any) -> Any:
     return env.get_attr("obs_rms", 0)[0] if wrapped and wrapped[0] else None
 
 
-def _normalising_wrappers(env: Any) -> Iterator[Any]:
+def _normalising_wrappers(
+    env: object,
+) -> Iterator["gym.wrappers.NormalizeObservation[object, object]"]:
     """The outermost ``NormalizeObservation`` of ``env``, or of each of its local copies."""
     for layer in getattr(env, "envs", [env]):
         while isinstance(layer, gym.Wrapper):

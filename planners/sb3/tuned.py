@@ -9,7 +9,7 @@ from planners.sb3.making import find_algorithm
 # Chosen with seed 0 on RiverSwim-v0, Queue-v0, MachineReplacement-v0 and StockMarket-v0, for the
 # index as observation, gamma 0.99 and 122,880 steps. A learning rate is called with the share of
 # training that remains, so these fall linearly to 0.
-_TUNED: dict[str, dict[str, Any]] = {
+_TUNED: dict[str, dict[str, object]] = {
     "PPO": {
         "n_envs": 32,
         "vec_normalize": "rewards",

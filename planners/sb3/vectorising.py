@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from gymnasium import spaces
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import (
     DummyVecEnv,
@@ -16,10 +17,11 @@ from stable_baselines3.common.vec_env import (
     VecNormalize,
     unwrap_vec_normalize,
 )
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from mdp_envs.internal.messages import Message, unknown_keyword
 from mdp_envs.internal.scalars import read_count, read_real
-from mdp_envs.internal.types import Space
+from mdp_envs.internal.types import Env, Space
 
 
 class ScaledRewards(VecEnvWrapper):
@@ -31,10 +33,10 @@ class ScaledRewards(VecEnvWrapper):
         super().__init__(venv)
         self.scale = scale
 
-    def reset(self) -> Any:
+    def reset(self) -> VecEnvObs:
         return self.venv.reset()
 
-    def step_wait(self) -> Any:
+    def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = self.venv.step_wait()
         return observations, rewards * self.scale, dones, infos
 
@@ -61,14 +63,14 @@ class Vectorisation:
             )
 
     @property
-    def changes(self) -> dict[str, Any]:
+    def changes(self) -> dict[str, object]:
         """The settings that differ from the defaults."""
         default = asdict(Vectorisation())
         return {name: value for name, value in asdict(self).items() if value != default[name]}
 
     def split(
         self, algorithm: type, keywords: Mapping[str, Any]
-    ) -> tuple["Vectorisation", dict[str, Any]]:
+    ) -> tuple["Vectorisation", dict[str, object]]:
         """These settings as ``keywords`` change them, and the keywords left for ``algorithm``.
 
         A keyword that neither takes is an error.
@@ -103,7 +105,12 @@ class Vectorisation:
             "norm_reward": self.vec_normalize != "observations",
         }
 
-    def build(self, make_model: Callable[[Any], Any], env: Any, another: Callable[[], Any]) -> Any:
+    def build(
+        self,
+        make_model: Callable[[Env | VecEnv], BaseAlgorithm],
+        env: Env | VecEnv,
+        another: Callable[[], Env],
+    ) -> BaseAlgorithm:
         """``make_model`` of the environment to train in. ``another`` makes a copy of ``env``."""
         if not self.changes:
             return make_model(env)
@@ -123,11 +130,11 @@ class Vectorisation:
         if self.reward_scale != 1:
             env = ScaledRewards(env, self.reward_scale)
         if self.vec_normalize:
-            env = VecNormalize(env, **self.normalised_parts(env.observation_space))
-        model = make_model(env)
+            env = normaliser = VecNormalize(env, **self.normalised_parts(env.observation_space))
+        model: Any = make_model(env)  # it gains an attribute below
         # The model is saved with this, so that its Q-values can be turned into true units.
         if self.vec_normalize in (True, "rewards"):
-            env.gamma, model.reward_scale = model.gamma, math.nan
+            normaliser.gamma, model.reward_scale = model.gamma, math.nan
         elif self.reward_scale != 1:
             model.reward_scale = self.reward_scale
         return model

@@ -32,7 +32,7 @@ class NameColumn:
 
     def finish(
         self, read: Callable[[str], Hashable] | None, decimal: str | None, optional: bool
-    ) -> tuple[Integers, list[Any]]:
+    ) -> tuple[Integers, list[Hashable]]:
         """Each cell's position among the names, which is -1 if it is empty, and the names."""
         cells = [cell.strip() for cell in self._cells]
         if optional and not read and any(cell.casefold() in MISSING for cell in cells):
@@ -58,7 +58,7 @@ def are_indices(names: Sequence[Hashable]) -> bool:
     return all(type(name) is int and name == index for index, name in enumerate(names))
 
 
-def _from_cells(cells: list[str], decimal: str | None) -> list[Any]:
+def _from_cells(cells: list[str], decimal: str | None) -> Sequence[Hashable]:
     return _grouped(cells, decimal) or _numbers(cells) or [_typed(cell) for cell in cells]
 
 
@@ -74,9 +74,9 @@ def _grouped(cells: list[str], decimal: str | None) -> list[int] | None:
     return [int(re.sub(r"[^-0-9]", "", cell)) for cell in cells]
 
 
-def _numbers(cells: list[str]) -> list[Any] | None:
+def _numbers(cells: list[str]) -> list[float] | None:
     """The cells as numbers, if all are. ``007`` and ``1.10`` are names, to keep their zeros."""
-    numbers: list[Any] = []
+    numbers: list[float] = []
     for cell in cells:
         if whole := _INTEGER.fullmatch(cell):
             numbers.append(int(whole[1]))

@@ -4,7 +4,6 @@ import io
 from collections.abc import Callable, Hashable
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -62,7 +61,7 @@ class CsvTable:
 
     def names(
         self, group: str, read: Callable[[str], Hashable] | None = None
-    ) -> tuple[dict[str, Integers], list[Any]]:
+    ) -> tuple[dict[str, Integers], list[Hashable]]:
         """The columns of a group as positions in a list of distinct names, and that list.
 
         The names are numbers in ascending order if every cell is one, and otherwise text in order

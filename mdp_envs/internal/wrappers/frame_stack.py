@@ -19,16 +19,16 @@ class FrameStack(gym.Wrapper[Any, Any, Any, Any]):
         self.observation_space, self._n, self._axes = space, n, axes
         self.frames: dict[str | None, list[Array]] = {}
 
-    def reset(self, **keywords: Any) -> Any:
+    def reset(self, **keywords: Any) -> tuple[object, dict[str, object]]:
         observation, info = self.env.reset(**keywords)
         self.frames = {}
         return self._stacked(observation), info
 
-    def step(self, action: Any) -> Any:
+    def step(self, action: object) -> Any:
         observation, *rest = self.env.step(action)
         return self._stacked(observation), *rest
 
-    def _stacked(self, observation: Any) -> Any:
+    def _stacked(self, observation: Any) -> object:
         stacked = {}
         for key, axis in self._axes.items():
             frame = np.array(observation if key is None else observation[key])

@@ -1,7 +1,7 @@
 """The functions by which normalising wrappers rescale observations, at their present statistics."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -9,6 +9,13 @@ from mdp_envs.internal.types import Array, Indices
 from mdp_envs.internal.wrappers.layers import Layer
 
 Rescaling: TypeAlias = Callable[[Array, Indices], Array]  # of entries, and their flat positions
+
+
+class _RunningStatistics(Protocol):
+    """The ``RunningMeanStd`` of either library."""
+
+    mean: Array
+    var: Array
 
 
 def gymnasium_scale(wrapper: Layer) -> dict[tuple[str, ...], Rescaling]:
@@ -26,7 +33,7 @@ def sb3_scale(wrapper: Layer) -> dict[tuple[str, ...], Rescaling]:
     }
 
 
-def _standardising(statistics: Any, epsilon: float, clip: float) -> Rescaling:
+def _standardising(statistics: _RunningStatistics, epsilon: float, clip: float) -> Rescaling:
     """The libraries' own formula, entry by entry, so that sparse observations stay sparse."""
     mean, deviation = np.ravel(statistics.mean), np.ravel(np.sqrt(statistics.var + epsilon))
     return lambda x, at: np.clip((x - mean[at]) / deviation[at], -clip, clip).astype(np.float32)

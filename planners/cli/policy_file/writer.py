@@ -49,7 +49,7 @@ def write_solutions(path: Path, solutions: Sequence[tuple[str, Solution, Problem
     }
     order = ("state", "action", "value", "bias", "step", "error_bound", "objective", "model")
     cells = [(_cells(state_names(x)), _cells(action_names(x))) for _, _, x in solutions]
-    texts: list[Any] = [
+    texts: list[Iterable[str]] = [
         [each[0] for each in solutions],
         *(names for pair in cells for names in pair),
     ]
@@ -78,7 +78,7 @@ def _steps(
         }
 
 
-def _cells(names: Sequence[Any]) -> Array:
+def _cells(names: Sequence[object]) -> Array:
     cells = [protect(x) if isinstance(x, str) else str(x) for x in names]
     return np.array(cells, dtype=object)
 

@@ -14,7 +14,10 @@ GAMMA = 0.99
 
 
 def main(n_states: int = 6, picture: str = "river_and_market.png") -> dict[str, list[float]]:
-    problems = {"river": gym.make("RiverSwim-v0", n_states=n_states), "market": "StockMarket-v0"}
+    problems: dict[str, gym.Env | str] = {
+        "river": gym.make("RiverSwim-v0", n_states=n_states),
+        "market": "StockMarket-v0",
+    }
     figure, axes = plt.subplots(2, 2, figsize=(10, 6.4), width_ratios=(3, 2), layout="constrained")
     shifts = {}
     for (name, problem), (left, right) in zip(problems.items(), axes, strict=True):

@@ -19,7 +19,7 @@ class SupportsToArray(Protocol):
 
 
 class Listing(Protocol):
-    """A list, a tuple or a range. A ``str`` does not match: its ``__contains__`` takes only text."""
+    """A list, a tuple or a range. A ``str`` does not match, as ``in`` takes only text there."""
 
     def __len__(self) -> int: ...
 

@@ -1,16 +1,16 @@
 """Recognising a tabulated environment in a folder of format version 1 or 2.
 
-Those hold a digest of the table's bytes, which change with the order of the states. So the
+Such folders hold a digest of the table's bytes, which change with the order of the states. So the
 environment is known by the rest of its description, and by the values that each run stored.
 """
 
 import json
 import math
 import zipfile
+from collections.abc import Mapping
 from contextlib import closing
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -25,8 +25,8 @@ from planners.problem import Problem, read_problem
 _RELATIVE = 1e-9
 
 
-def restated(saved: Any, wanted: dict[str, Any]) -> Any:
-    """The description ``saved``, with the digests of ``wanted`` for any that depend on an order."""
+def restated(saved: object, wanted: Mapping[str, object]) -> object:
+    """The description ``saved``, with its order-dependent digests taken from ``wanted``."""
     if not (isinstance(saved, dict) and "tables" in saved and "model" in wanted):
         return saved
     kept = {key: value for key, value in saved.items() if key != "tables"}

@@ -9,7 +9,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import cache
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, Protocol
 
 import psutil
 
@@ -22,7 +22,13 @@ Outcome = tuple[Job, Trained | Failure]
 _WATCH_SECONDS = 0.25
 
 
-def check_workers(n_jobs: Any, scheduler: Any) -> None:
+class DaskClient(Protocol):
+    """A ``dask.distributed.Client``. Dask is optional, so it is recognised by a method."""
+
+    def scheduler_info(self) -> object: ...
+
+
+def check_workers(n_jobs: object, scheduler: object) -> None:
     """Refuse arguments that name no workers."""
     read_n_jobs(n_jobs)
     if scheduler is None:
@@ -35,7 +41,9 @@ def check_workers(n_jobs: Any, scheduler: Any) -> None:
         raise ModuleNotFoundError("This needs Dask. Install it with: pip install 'mdp-envs[dask]'")
 
 
-def outcomes(runs: list[Job], n_jobs: int, scheduler: Any) -> Generator[Outcome, None, None]:
+def outcomes(
+    runs: list[Job], n_jobs: int, scheduler: str | DaskClient | None
+) -> Generator[Outcome, None, None]:
     """Each run with what came of it, in the order in which they end."""
     import cloudpickle  # type: ignore[import-untyped]  # Gymnasium requires it
     from joblib.parallel import effective_n_jobs, get_active_backend
@@ -64,7 +72,7 @@ def _on_joblib(runs: list[Job], n_jobs: int) -> Iterator[Outcome]:
     pending = dict(enumerate(runs))
     active = get_active_backend()[0]
     # The multiprocessing back end returns nothing until all runs end, and waits for ever on a
-    # process that died. Loky's processes stand in for it.
+    # process that died. Loky is used instead.
     backend = None if active.supports_return_generator else "loky"
     local = backend is not None or isinstance(active, LokyBackend)
     caller = os.getpid() if local else None
@@ -109,7 +117,7 @@ def _exit_with(pid: int) -> None:
 
 
 def _attempt_on_dask(run: Job) -> Trained | Failure:
-    """Dask cannot stop a task that has started, so the run asks whether it was cancelled."""
+    """Dask cannot stop a task that has started, so the run checks whether it was cancelled."""
     from distributed import get_worker
 
     worker = get_worker()
@@ -117,7 +125,7 @@ def _attempt_on_dask(run: Job) -> Trained | Failure:
     return replace(run, is_wanted=lambda: task.state != "cancelled").attempt()
 
 
-def _on_dask(runs: list[Job], scheduler: Any) -> Iterator[Outcome]:
+def _on_dask(runs: list[Job], scheduler: str | DaskClient) -> Iterator[Outcome]:
     from distributed import Client, KilledWorker, as_completed
 
     suspects: list[Job] = []

@@ -93,7 +93,7 @@ def screen_sparse(matrix: sp.sparray, copy: bool) -> Screened | None:
 
     narrowed = copy or columns.dtype != np.int32
     new: tuple[Array, ...] = (
-        np.empty(n_entries * copy),
+        np.empty(n_entries if copy else 0),
         np.empty(n_entries * narrowed, np.int32),
         np.zeros((n_rows + 1) * narrowed, np.int32),
     )

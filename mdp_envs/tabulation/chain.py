@@ -135,7 +135,7 @@ class Chain:
         self.parent, self.choice = array("q"), array("q")
         self.moves = Records(source="i", target="i", probability="d", reward="d")
         self.exits = Records(
-            source="i", target="i", seen="i", ending="b", probability="d", reward="d"
+            source="i", target="i", seen="i", ending="b", probability="d", reward="d", variance="d"
         )
         self.void: list[int] = []
         self.errors: list[Any] = []
@@ -228,7 +228,7 @@ class Chain:
             for layout, keys, waiting in work:
                 self._draw(layout, keys, waiting)
         for layout in self._next:
-            self.exits.extend(len(layout.waiting), layout.waiting, -1, 0, LOST, 1.0, 0.0)
+            self.exits.extend(len(layout.waiting), layout.waiting, -1, 0, LOST, 1.0, 0.0, 0.0)
             self.cut = self._ended_badly = True
         self._next = {}
 
@@ -344,15 +344,15 @@ class Chain:
                     self._next[layout] = None
                 self.moves.add(source, point, mass, reward)
             elif at.ending >= FAILED:
-                self.exits.add(source, -1, self._error(at), at.ending, mass, 0.0)
+                self.exits.add(source, -1, self._error(at), at.ending, mass, 0.0, 0.0)
             else:
                 reward = at.constant
                 for node, weight in _further(at.terms, settled) if at.terms or settled else ():
                     reward += weight * value_of(node, known)
                 target, seen = self._owner.arrive(at, known, source, choice)
-                self.exits.add(source, target, seen, at.ending, mass, reward)
+                self.exits.add(source, target, seen, at.ending, mass, reward, at.result.variance)
         except Missing:
-            self.exits.add(source, -1, 0, BROKEN, mass, 0.0)
+            self.exits.add(source, -1, 0, BROKEN, mass, 0.0, 0.0)
             self._ended_badly = True
 
     def _many(
@@ -378,7 +378,9 @@ class Chain:
                 else:
                     pending.append((at, None, columns))
             except Missing:
-                self.exits.extend(columns.size, columns[_SOURCE], -1, 0, BROKEN, columns[_MASS], 0)
+                self.exits.extend(
+                    columns.size, columns[_SOURCE], -1, 0, BROKEN, columns[_MASS], 0, 0
+                )
                 self._ended_badly = True
 
     def _end_many(self, at: Any, columns: Columns, settled: Terms) -> None:
@@ -397,11 +399,13 @@ class Chain:
                 self._next[layout] = None
             self.moves.extend(n, sources, points, masses, reward)
         elif at.ending >= FAILED:
-            self.exits.extend(n, sources, -1, self._error(at), at.ending, masses, 0.0)
+            self.exits.extend(n, sources, -1, self._error(at), at.ending, masses, 0.0, 0.0)
         else:
             reward = sum((w * columns[x] for x, w in _further(at.terms, settled)), at.constant)
             targets, seen = self._owner.arrive_all(at, columns, sources, columns[_CHOICE])
-            self.exits.extend(n, sources, targets, seen, at.ending, masses, reward)
+            self.exits.extend(
+                n, sources, targets, seen, at.ending, masses, reward, at.result.variance
+            )
 
     def _error(self, leaf: Any) -> int:
         self._ended_badly = True

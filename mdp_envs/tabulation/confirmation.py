@@ -145,7 +145,7 @@ class Confirmation:
             near = states.depth[snapshot] < _SAMPLED_EPISODE or episode < 4
             if not (near and episode % 3 and self._go_to(snapshot)) and not self._call(RESET, ()):
                 continue
-            persistence, action = _PERSISTENCE * (episode % 4 > 1), -1
+            persistence, action = _PERSISTENCE if episode % 4 > 1 else 0, -1
             for _ in range(_SAMPLED_EPISODE if episode % 2 else 10):
                 allowed = np.flatnonzero(self._table.law[self._state] >= 0).tolist()
                 if self._now is None or not allowed:
@@ -187,7 +187,7 @@ class Confirmation:
                 return False  # these draws lie in a negligible tail
         if call != RESET and self._elapsed + 1 == self._own_limit >= self._program.stack.time_limit:
             return False
-        self._steps += call != RESET
+        self._steps += 0 if call == RESET else 1
         self._elapsed = 0 if call == RESET else self._elapsed + 1
         observation, reward, ending, after = self._really(call, found)
         if call == RESET and len(self._search.origins) > 1:  # what it leaves may be another's
@@ -202,7 +202,7 @@ class Confirmation:
                     call, f"gave {self._show(observation)}, where the model has {self._show(seen)}"
                 )
             if not math.isclose(
-                reward, expected, rel_tol=1e-12, abs_tol=1e-12 * result.noisy.continuous
+                reward, expected, rel_tol=1e-12, abs_tol=1e-12 if result.noisy.continuous else 0
             ):
                 self._fail(call, f"gave the reward {reward:g}, where the model has {expected:g}")
             if ending != (TRUNCATED if timed_out else leaf.ending):
@@ -283,7 +283,7 @@ class Confirmation:
         program = self._program
         if program.baseline.revise():
             raise Restart
-        what = f"{program.name(call)} {what}" + f" in step {self._elapsed}" * (call >= 0)
+        what = f"{program.name(call)} {what}" + (f" in step {self._elapsed}" if call >= 0 else "")
         program.check_unseen()
         if call == RESET:
             check_starts(self._search, self._table.minimised(None))

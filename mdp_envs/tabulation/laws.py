@@ -23,6 +23,7 @@ class Laws(NamedTuple):
     ending: Array
     reward: Array
     probability: Array
+    variance: Array  # of the noise whose mean is the reward
 
     def only(self, laws: Array) -> "Laws":
         """These laws, in this order."""
@@ -75,7 +76,8 @@ def _multiplied(n: int, moves: Any, exits: Any, points: Array, means: bool) -> L
     def weights(log: Any) -> Any:
         return log["probability"] * (1 + 1j * REWARD_SCALE * log["reward"] if means else 1)
 
-    columns = [exits[name].astype(np.int64) for name in _KIND] + [exits["reward"]] * (not means)
+    columns = [exits[name].astype(np.int64) for name in _KIND]
+    columns += [] if means else [exits["reward"], exits["variance"]]
     first, kinds = distinct_rows(columns, len(exits["source"]))
     inner = sp.csr_array((weights(moves), (moves["source"], moves["target"])), (n, n))
     leaving = sp.csr_array((weights(exits), (exits["source"], kinds)), (n, len(first)))
@@ -83,7 +85,8 @@ def _multiplied(n: int, moves: Any, exits: Any, points: Array, means: bool) -> L
     chosen, mass = first[found.indices], found.data.real
     reward = found.data.imag / mass / REWARD_SCALE if means else exits["reward"][chosen]
     target, seen, ending = (exits[name][chosen] for name in _KIND)
-    laws = Laws(found.indptr, target, seen, ending, reward, mass)
+    variance = np.zeros(len(mass)) if means else exits["variance"][chosen]  # the model notes means
+    laws = Laws(found.indptr, target, seen, ending, reward, mass, variance)
     # The calls that give up with an error, or are lost in a tail, are taken not to happen.
     if not (returns := (laws.ending < FAILED) & (mass > 0)).all():
         cuts = np.append(0, returns.cumsum())[laws.cuts]

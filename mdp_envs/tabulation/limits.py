@@ -87,9 +87,8 @@ class Limits:
         found, done = search.found, search.expanded
         total = max(found, self._forecast.states if self._forecast and found > done else 0)
         calls = total * len(search.program.actions)
-        logged = (search.chain.exits.nbytes + search.chain.moves.nbytes) * (
-            done >= _FIRST_STATES / 16
-        )
+        chain = search.chain  # whose first states have many more moves than the rest
+        logged = chain.exits.nbytes + chain.moves.nbytes if done >= _FIRST_STATES / 16 else 0
         # Making the model from what was found takes about twice as much again.
         memory = max(
             3 * used, 3 * logged * total / done, calls * self._outcomes * _BYTES_PER_OUTCOME
@@ -120,7 +119,7 @@ class Limits:
             )
             advice = f" To search on all the same, pass max_states={10 * math.ceil(total)}."
             slow = f"The search would take over {wait}.{pinning}"
-            self._refuse(search, total, slow + advice * (seconds < 10**5))
+            self._refuse(search, total, slow + advice if seconds < 10**5 else slow)
 
     def _refuse(self, search: Search, total: float, why: str) -> NoReturn:
         _refuse_dead(search, Variables(search.states), at_limit=True)
@@ -282,12 +281,13 @@ def _refuse_dead(search: Search, variables: Variables, at_limit: bool) -> None:
         culprits = others if variables.without(others).max() + 1 == kept else culprits
     if culprits and kept * _LEAST_FACTOR <= size:
         names = [each.field.label for each in culprits]
+        keep = "keeps" if len(names) == 1 else "keep"
         read = next(
             (f" Its value is needed{at(x.field.line)}." for x in culprits if x.field.line), ""
         )
         raise TabulationError(
             Message(
-                f"{listing(names)} of {program.stack.name} keep{'s' * (len(names) == 1)} growing, "
+                f"{listing(names)} of {program.stack.name} {keep} growing, "
                 f"and made {size:,} states of {kept:,}. That has changed no outcome so far, but "
                 f"it cannot be proven dead.{read} If it is only a log, pass ignore={names}. "
                 f"If not, search on with max_states={10 * _TRUSTED_LIMIT}.",

@@ -69,6 +69,8 @@ def environment_of(table: Table, search: Search, render_mode: str | None) -> Tab
     law[place] = np.where(table.law < 0, len(laws.cuts) - 1, table.law)
     targets = np.where(ends, of_last[laws.seen], place[laws.target])
     columns = {"reward": laws.reward}
+    if laws.variance.any():
+        columns["variance"] = laws.variance
     if (truncated := laws.ending == TRUNCATED).any():
         columns["truncated"] = truncated
     if indices is not None and played_on.sum() > 1:  # the added end can show only one of these

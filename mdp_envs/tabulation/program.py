@@ -1,5 +1,6 @@
 """An environment as a set of paths, to which one is added whenever a state meets none."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -31,7 +32,7 @@ _MOST_ENDS, _MOST_PINNED, _MOST_TESTS_IN_RESET = 200, 1024, 5
 
 
 class Result(NamedTuple):
-    """What a path comes to. ``reward`` is the mean of ``noisy`` over its continuous draws."""
+    """What a path comes to. ``reward`` is the mean of ``noisy``, which has this ``variance``."""
 
     observation: Template | int
     shown: tuple[Node, ...]
@@ -41,6 +42,7 @@ class Result(NamedTuple):
     truncated: bool | Node
     shape: Any
     numbers: tuple[Node, ...]
+    variance: float = 0.0
 
 
 @dataclass(eq=False)
@@ -143,12 +145,14 @@ class Program(Runner):
         function = (
             self.stack.action_masks if call == MASKS else env.reset if call == RESET else env.step
         )
-        returned = function(*[action] * (call >= 0))
+        returned = function(action) if call >= 0 else function()
         if call == MASKS:
             return returned, 0.0, False, False
         count, method = (2, "reset") if call == RESET else (5, "step")
         if type(returned) not in (tuple, list) or len(returned) != count:
-            expected = "observation" + ", reward, terminated, truncated" * (count == 5)
+            expected = (
+                "observation" if call == RESET else "observation, reward, terminated, truncated"
+            )
             run.refuse(
                 f"{method}() must return ({expected}, info), as Gymnasium asks. For an environment "
                 "of the old gym, use the wrapper of the package shimmy."
@@ -222,8 +226,10 @@ class Program(Runner):
         if type(reward) is Dead:
             reward._plain()
         noisy = mean = trace.node(cast(reward, float))
+        variance = 0.0
         if noisy.continuous:
             mean = trace.node(cast(trace.continua.mean(noisy), float))
+            variance = trace.continua.variance(noisy)
         trace.stage = "the end of the episode"
         terminated = bool(terminated._plain() if type(terminated) is Dead else terminated)
         if type(truncated) is Dead or (
@@ -246,6 +252,7 @@ class Program(Runner):
             truncated,
             after.shape if goes_on else None,
             numbers,
+            math.nan if math.isnan(variance) else variance,  # one object, so results compare equal
         )
         return result, after, self.snapshots.dead_numbers
 

@@ -1,6 +1,7 @@
 """States and their outcomes as arrays, and the operations that merge or unroll the states."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -73,10 +74,9 @@ class Table:
         """Hashes of the laws of some states, when states with one label count as one."""
         law, laws = self.laws_of(states)
         onward = np.where(laws.ending == CONTINUES, labels[laws.target].view(np.int64), -1)
-        kind, owners = (
-            hashed_rows(onward, laws.seen, laws.ending, rounded(laws.reward)),
-            laws.owners,
-        )
+        noise = [rounded(laws.variance)] if self._has_noise else []
+        kind = hashed_rows(onward, laws.seen, laws.ending, rounded(laws.reward), *noise)
+        owners = laws.owners
         _, first, group = np.unique(
             hashed_rows(kind, owners), return_index=True, return_inverse=True
         )
@@ -130,6 +130,10 @@ class Table:
         merged = self.merged(labels)
         assert merged is not None
         return merged
+
+    @cached_property
+    def _has_noise(self) -> bool:
+        return bool(self.laws.variance.any())
 
     def _labels_by_layers(self, depth: Integers) -> Integers:
         left, hashes = np.flatnonzero(self.left), np.zeros(self.size, np.uint64)

@@ -4,10 +4,12 @@ import math
 from fractions import Fraction
 from itertools import pairwise
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
+import mdp_envs
 from mdp_envs.execution.draws.generators import GeneratorProxy
 from mdp_envs.execution.graph.nodes import Graph
 from mdp_envs.execution.laws import NORMAL, UNIFORM, Continuum, continuous_law, many_integers
@@ -130,3 +132,29 @@ def test_a_new_law_inherits_no_moments():
 
     assert Rising().mean(0, 1) is None
     assert math.isnan(variance_of(lambda g: current().draw_continuous(WithMean()) + g.random()))
+
+
+class Noisy(gym.Env):
+    """The hidden level only sets how noisy the reward is, so only that tells the levels apart."""
+
+    observation_space, action_space = gym.spaces.Discrete(1), gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.level = int(self.np_random.integers(1, 3))
+        return 0, {}
+
+    def step(self, action):
+        if action == 0:
+            return 0, 1 + self.level * self.np_random.normal(), False, False, {}
+        draw = self.np_random.uniform(0, 6)
+        return 0, draw if draw < 2 else 7.0, False, False, {}
+
+
+def test_a_tabulated_model_keeps_the_variance_of_each_outcome():
+    mdp = mdp_envs.from_env(Noisy())
+    found = mdp._list_outcomes(np.arange(4))
+    reward, variance = found.columns["reward"], found.columns["variance"]
+    squares = np.bincount(found.pair, found.probability * (reward**2 + variance)).reshape(2, 2)
+    assert sorted(squares[:, 0]) == pytest.approx([1 + 1, 1 + 4])
+    assert squares[:, 1] == pytest.approx([8 / 3 / 6 + 49 * 2 / 3] * 2)

@@ -1,7 +1,6 @@
 """Remembering a policy's answers in a fixed amount of memory, a batch at a time."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +12,7 @@ _MOST_SLOTS = 2**18
 
 
 class Memo:
-    """A function of a batch of states, which is asked only about states not seen lately.
+    """A function of a batch of states, with a cache of its latest results.
 
     Rollouts return to the same states again and again, and a decision costs far more than a step.
     Each state has one slot, found by hashing, and evicts whatever was there. The whole state is
@@ -42,13 +41,13 @@ class Memo:
         self._claims[slots] = rows
         winners = self._claims.take(slots)
         won = winners == rows
-        asked = won | _differ(keys.take(winners, axis=0), keys)
+        uncached = won | _differ(keys.take(winners, axis=0), keys)
         found = np.empty_like(self._answers, shape=(len(states), *self._answers.shape[1:]))
-        found[asked] = self._function(states[asked])
+        found[uncached] = self._function(states[uncached])
         self._keys[slots[won]], self._answers[slots[won]] = keys[won], found[won]
-        return found.take(np.where(asked, rows, winners), axis=0)
+        return found.take(np.where(uncached, rows, winners), axis=0)
 
-    def _allocate(self, key: NDArray[np.uint64], answer: Any) -> Array:
+    def _allocate(self, key: NDArray[np.uint64], answer: Array) -> Array:
         """Every slot starts out with the first state's answer, so none needs to be marked empty."""
         most = min(_MOST_SLOTS, _MOST_BYTES // (key.nbytes + answer.nbytes))
         bits = max(most.bit_length() - 1, 1)

@@ -99,11 +99,13 @@ class Leaf:
         All that the outcome is computed from, apart from its reward.
     terms, constant
         The reward, as a weighted sum.
+    variance : float
+        That of the noise whose mean is the reward.
     """
 
     outputs: Sequence[Node] = ()
     terms: Terms = frozenset()
-    constant = 0.0
+    constant = variance = 0.0
 
 
 class Stage(Vertex):

@@ -350,7 +350,7 @@ class Chain:
                 for node, weight in _further(at.terms, settled) if at.terms or settled else ():
                     reward += weight * value_of(node, known)
                 target, seen = self._owner.arrive(at, known, source, choice)
-                self.exits.add(source, target, seen, at.ending, mass, reward, at.result.variance)
+                self.exits.add(source, target, seen, at.ending, mass, reward, at.variance)
         except Missing:
             self.exits.add(source, -1, 0, BROKEN, mass, 0.0, 0.0)
             self._ended_badly = True
@@ -403,9 +403,7 @@ class Chain:
         else:
             reward = sum((w * columns[x] for x, w in _further(at.terms, settled)), at.constant)
             targets, seen = self._owner.arrive_all(at, columns, sources, columns[_CHOICE])
-            self.exits.extend(
-                n, sources, targets, seen, at.ending, masses, reward, at.result.variance
-            )
+            self.exits.extend(n, sources, targets, seen, at.ending, masses, reward, at.variance)
 
     def _error(self, leaf: Any) -> int:
         self._ended_badly = True

@@ -272,7 +272,7 @@ class Program(Runner):
         result, after, _ = found
         ending = TERMINATED if result.terminated else TRUNCATED if truncated else CONTINUES
         outcome = Outcome(ending, result, None)
-        outcome.outputs = (*result.numbers, *result.shown)
+        outcome.outputs, outcome.variance = (*result.numbers, *result.shown), result.variance
         weights, outcome.constant = {result.reward: 1.0}, 0.0
         if self.means or result.reward.value is not None:
             weights, outcome.constant = terms(result.reward)

@@ -85,7 +85,7 @@ def _block(points: Points, place: Array, last_observed: Array | None) -> tuple[B
     events, steps = [step.event for step in points.steps], points.step.values[ends, None]
     per_step: dict[str, list[float]] = {
         "truncated": [isinstance(x, Outcome) and x.ending == TRUNCATED for x in events],
-        "variance": [x.result.variance if isinstance(x, Outcome) else 0.0 for x in events],
+        "variance": [x.variance if isinstance(x, Outcome) else 0.0 for x in events],
     }
     details = {name: np.array(own)[steps] for name, own in per_step.items() if any(own)}
     if last_observed is not None:

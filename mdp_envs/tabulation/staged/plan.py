@@ -138,7 +138,7 @@ class Plan:
             step, terms, constant = Step(block, at, form.slots, axis), at.terms, at.constant
             if at.ending < FAILED:
                 result, outputs = at.result, tuple(map(form.of, at.outputs))
-                description = at.ending, result.shape, result.observation, result.variance, outputs
+                description = at.ending, result.shape, result.observation, at.variance, outputs
         elif type(at.event) is Round:  # it may lead back to itself, and is merged with no other
             step = Step(block, at.event, sorted(at.live.values(), key=_SERIAL), axis)
             known[axis, is_step] = _Found(step, step.slots, frozenset(), 0.0)

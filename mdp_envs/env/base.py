@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from mdp_envs.env.rendering import GENERAL
 from mdp_envs.internal.types import Floats, Mask, Space
 from mdp_envs.mdp import MDP
+from mdp_envs.mdp.masks import SharedMasks
 from mdp_envs.observations import IndexObservations, Observations, read_observation
 from mdp_envs.observations.actions import Actions
 from mdp_envs.observations.layout import origin_of
@@ -32,7 +33,7 @@ class Tabular:
         render_mode: str | None,
         observation: str | Observations,
         action_space: Space | Actions | None,
-        masks: ArrayLike | None,
+        masks: ArrayLike | SharedMasks | None,
     ) -> tuple[Space, Space]:
         """Check and keep the arguments, and return new spaces for one observation and action."""
         if not isinstance(mdp, MDP):
@@ -52,10 +53,12 @@ class Tabular:
             raise ValueError(
                 f"action_space has {len(self._actions)} actions, but the model has {mdp.n_actions}."
             )
-        if masks is not None:
+        if isinstance(masks, SharedMasks):
+            self._masks = masks
+        elif masks is not None:
             self._masks = np.array(masks, dtype=bool, order="C")
-        if self._masks.shape != mdp.r.shape:
-            raise ValueError(f"masks has shape {self._masks.shape}. Give shape {mdp.r.shape}.")
+        if self._masks.shape != (shape := (mdp.n_states, mdp.n_actions)):
+            raise ValueError(f"masks has shape {self._masks.shape}. Give shape {shape}.")
         return deepcopy(self._observations.space), deepcopy(self._actions.space)
 
     @property
@@ -97,8 +100,12 @@ class Tabular:
         return Actions(self._mdp.n_actions, origin_of(self._mdp)[1])
 
     @cached_property
-    def _masks(self) -> Mask:
-        return self._mdp.feasible
+    def _masks(self) -> Mask | SharedMasks:
+        return self._mdp._masks
+
+    def _whole_masks(self) -> Mask:
+        """``(S, A)``: the mask of every state."""
+        return self._masks.whole() if isinstance(self._masks, SharedMasks) else self._masks
 
 
 def read_options(options: object, known: tuple[str, ...]) -> dict[str, Any]:

@@ -3,9 +3,10 @@
 import operator
 from bisect import bisect_right
 from collections import deque
+from collections.abc import Callable
 from copy import deepcopy
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -18,9 +19,23 @@ from mdp_envs.env.rendering.screen import Screen
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.types import Array, Mask, Space
 from mdp_envs.mdp import MDP
+from mdp_envs.mdp.access import stages_of
+from mdp_envs.mdp.masks import SharedMasks
 from mdp_envs.mdp.outcomes import TARGET_BITS
 from mdp_envs.observations import IndexObservations, Observations
 from mdp_envs.observations.actions import Actions
+
+if TYPE_CHECKING:
+    from mdp_envs.mdp.stages.stepper import Stepper
+
+_Conversions: TypeAlias = tuple[
+    int,  # the number of actions
+    Callable[[int], object] | None,  # from a state to its observation, if that is not its index
+    Callable[[ArrayLike], int] | None,  # from an action to its index, if that is needed
+    "memoryview[bool]",  # whether each state is terminal
+    Mask | SharedMasks,
+    Array | None,  # the mask of every state, if all actions are allowed everywhere
+]
 
 
 class TabularEnv(Tabular, gym.Env[Any, Any]):
@@ -49,6 +64,7 @@ class TabularEnv(Tabular, gym.Env[Any, Any]):
         "render_modes": ["ansi", "rgb_array", "human"],
         "render_fps": FRAMES_PER_SECOND,
     }
+    _DERIVED = frozenset({"_tables", "_outcome_tables", "_conversions", "_stepper"})
 
     def __init__(
         self,
@@ -57,7 +73,7 @@ class TabularEnv(Tabular, gym.Env[Any, Any]):
         *,
         observation: str | Observations = "index",
         action_space: Space | Actions | None = None,
-        masks: ArrayLike | None = None,
+        masks: ArrayLike | SharedMasks | None = None,
     ) -> None:
         self.observation_space, self.action_space = self._set_up(
             mdp, render_mode, observation, action_space, masks
@@ -118,10 +134,9 @@ class TabularEnv(Tabular, gym.Env[Any, Any]):
         info : dict
             As from ``reset``.
         """
-        A, starts, thresholds, targets, rewards, by_entry, terminal, masks, all_ones = self._tables
-        observe, number = self._conversions
+        A, observe, number, terminal, masks, all_ones = self._conversions
         if number is not None:
-            action = number([action])[0]
+            action = number(action)
         try:
             action = operator.index(action)
         except TypeError:
@@ -131,21 +146,26 @@ class TabularEnv(Tabular, gym.Env[Any, Any]):
         left = self._state
         if left is None:
             raise gym.error.ResetNeeded("Call reset() before step().")
-        row = left * A + action
         uniform = (self._np_random or self.np_random).random()  # the property is the slow way
-        entry = bisect_right(thresholds, uniform, starts[row], starts[row + 1] - 1)
-        self._state = state = targets[entry]
-        reward, observed, truncated = rewards[entry if by_entry else row], state, False
-        if self._mdp._outcomes is not None:
-            reward, observed, truncated = self._outcome(row, entry, uniform, reward)
+        if self._stepper is None:
+            starts, thresholds, targets, rewards, by_entry = self._tables
+            row = left * A + action
+            entry = bisect_right(thresholds, uniform, starts[row], starts[row + 1] - 1)
+            state = targets[entry]
+            reward, observed, truncated = rewards[entry if by_entry else row], state, False
+            if self._mdp._outcomes is not None:
+                reward, observed, truncated = self._outcome(row, entry, uniform, reward)
+        else:
+            state, reward, observed, truncated = self._stepper.step(left, action, uniform)
+        self._state = state
         if self.render_mode is not None:
             self._moves.append((left, action, reward))
             if self.render_mode == "human":
                 self.render()
-        mask = masks[state] if all_ones is None else all_ones
+        mask = masks[state].astype(np.int8) if all_ones is None else all_ones.copy()
         observation = observed if observe is None else observe(observed)
         terminated = terminal[state] and not truncated
-        return observation, reward, terminated, truncated, {"action_mask": mask.copy()}
+        return observation, reward, terminated, truncated, {"action_mask": mask}
 
     def action_masks(self) -> Mask:
         """Which actions are feasible now, in the form that MaskablePPO takes."""
@@ -177,8 +197,7 @@ class TabularEnv(Tabular, gym.Env[Any, Any]):
         self._screen.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = "_tables", "_outcome_tables", "_conversions"
-        return {name: value for name, value in vars(self).items() if name not in derived}
+        return {name: value for name, value in vars(self).items() if name not in self._DERIVED}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # The model cannot change, so a tree search may copy the environment at any size.
@@ -206,7 +225,7 @@ class TabularEnv(Tabular, gym.Env[Any, Any]):
 
     def _within(self, row: int, entry: int, uniform: float) -> float:
         """The uniform number that picks an outcome of the transition that ``uniform`` picked."""
-        starts, thresholds = self._tables[1:3]
+        starts, thresholds = self._tables[:2]
         passed = thresholds[entry - 1] if entry > starts[row] else 0.0
         return (uniform - passed) / self._outcome_tables[0][entry]
 
@@ -221,26 +240,48 @@ class TabularEnv(Tabular, gym.Env[Any, Any]):
         return *map(_view, (P.data, P.indices, *own)), columns
 
     @cached_property
-    def _tables(self) -> tuple[Any, ...]:
-        """What ``step`` reads."""
+    def _tables(self) -> tuple[memoryview, memoryview, memoryview, "memoryview[float]", bool]:
+        """What ``step`` reads of a table."""
         mdp, P = self._mdp, self._mdp._sparse
         by_entry = mdp._transition_rewards is not None
         rewards = mdp.r.ravel() if mdp._transition_rewards is None else mdp._transition_rewards
-        arrays = P.indptr, mdp._sampler.thresholds, P.indices, rewards, mdp.terminal
-        *views, terminal = map(_view, arrays)
-        masks = self._masks.view(np.int8)
-        return mdp.n_actions, *views, by_entry, terminal, masks, masks[0] if masks.all() else None
+        thresholds = mdp._sampler.thresholds
+        return _view(P.indptr), _view(thresholds), _view(P.indices), _view(rewards), by_entry
 
     @cached_property
-    def _conversions(self) -> tuple[Any, Any]:
-        """The functions from a state to its observation and from actions to indices, if needed."""
-        seen, actions = self._observations, self._actions
+    def _stepper(self) -> "Stepper | None":
+        """What ``step`` calls instead, if the model is held in stages."""
+        if (stages := stages_of(self._mdp)) is None:
+            return None
+        from mdp_envs.mdp.stages.stepper import Stepper
+
+        return Stepper(stages)
+
+    @cached_property
+    def _conversions(self) -> _Conversions:
+        seen, actions, masks, A = self._observations, self._actions, self._masks, len(self._actions)
         return (
+            A,
             None if isinstance(seen, IndexObservations) else seen.one,
-            None if actions.are_indices else actions.indices_of,
+            None if actions.are_indices else actions.index_of,
+            _view(self._mdp.terminal),
+            masks,
+            np.ones(A, np.int8) if masks.all() else None,
         )
 
+    def _for_tracing(self) -> dict[str, object]:
+        """The attributes to set while tabulation runs ``step``. It can follow only a table."""
+        if stages_of(self._mdp) is None:
+            return {}
+        try:
+            return {"_mdp": self._mdp._with_table(), "_stepper": None}
+        except ValueError as error:
+            raise ValueError(
+                f"Tabulating around this {type(self).__name__} takes its table. Put the wrappers "
+                f"around the environment that it was made from, and tabulate that. {error}"
+            ) from None
 
-def _view(array: Array) -> memoryview:
+
+def _view(array: Array) -> "memoryview[Any]":
     """A memoryview yields Python numbers, far faster than an array does."""
     return np.require(array, requirements=["C", "A"]).data

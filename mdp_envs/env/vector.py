@@ -20,6 +20,7 @@ from mdp_envs.internal.memory import require_memory
 from mdp_envs.internal.scalars import read_count
 from mdp_envs.internal.types import Floats, Indices, Mask, Space
 from mdp_envs.mdp import MDP
+from mdp_envs.mdp.masks import SharedMasks
 from mdp_envs.observations import Observations
 from mdp_envs.observations.actions import Actions
 
@@ -63,7 +64,7 @@ class TabularVectorEnv(Tabular, gym.vector.VectorEnv):
         render_mode: str | None = None,
         observation: str | Observations = "index",
         action_space: Space | Actions | None = None,
-        masks: ArrayLike | None = None,
+        masks: ArrayLike | SharedMasks | None = None,
     ) -> None:
         self.single_observation_space, self.single_action_space = self._set_up(
             mdp, render_mode, observation, action_space, masks

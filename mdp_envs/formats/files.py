@@ -85,7 +85,7 @@ def save(mdp: MDP, path: str | os.PathLike[str]) -> None:
         raise ValueError(_unknown_ending(target))
     notes: list[str] = []
     with atomic_write(target) as file:
-        writer.write(mdp, file, notes)
+        writer.write(mdp if writer is npz else mdp._with_table(), file, notes)
         for note in notes:
             warn_user(note)
 

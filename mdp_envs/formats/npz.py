@@ -1,30 +1,25 @@
 """The ``.npz`` format: a model's own arrays, bit for bit, with no pickle."""
 
-import json
 import math
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Hashable
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any, BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.lib import format as npy
 
-from mdp_envs.formats.literals import storable
+from mdp_envs.formats.archive import Archive, Refusal, write_arrays
+from mdp_envs.formats.npz_names import packed_names, read_names, state_names
 from mdp_envs.internal.arrays import FLOAT32_SLACK
-from mdp_envs.internal.memory import require_memory
-from mdp_envs.internal.names import Names
 from mdp_envs.internal.types import Array
 from mdp_envs.mdp import MDP
+from mdp_envs.mdp.access import stages_of
 from mdp_envs.mdp.outcomes import DEFAULTS, OutcomeTable
 
-FORMAT, VERSION = "mdp-envs", 2  # version 1, which has no outcomes, is written where it will do
-_BEST_DEFLATE = 1032  # no deflated stream expands by more than this factor
-_CHUNK = 2**22
+FORMAT, VERSION = "mdp-envs", 3  # the oldest version that can hold a model is written
 # What zipfile and NumPy's header parser raise on damaged bytes.
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, OSError, OverflowError),
@@ -32,36 +27,43 @@ _DAMAGE = (
 )
 
 
-class _Refusal(ValueError):
-    """A message that is complete as it is."""
-
-
 def write(mdp: MDP, file: BinaryIO, notes: list[str]) -> None:
     """Write ``mdp``, and add to ``notes`` what could not be kept."""
-    P, outcomes = mdp.transitions, _outcome_arrays(mdp)
-    np.savez_compressed(
-        file,
-        format=np.array(FORMAT),
-        version=np.array(VERSION if outcomes else 1),
-        shape=np.array([mdp.n_states, mdp.n_actions]),
-        data=P.data,
-        indices=P.indices,
-        indptr=P.indptr,
-        reward=mdp.r if mdp._transition_rewards is None else mdp._transition_rewards,
-        initial=mdp.initial,
-        terminal=mdp.terminal,
-        feasible=mdp.feasible,
-        state_names=_packed(mdp._states, notes),
-        action_names=_packed(mdp._actions, notes),
-        dense=np.array(not sp.issparse(mdp._stored)),
-        added_end=np.array(mdp._added_end),
-        exits=np.zeros(0, int) if mdp._exits is None else np.flatnonzero(mdp._exits),
-        order_discovered=np.array(mdp._order_discovered),
-        **outcomes,
-    )
+    arrays = {
+        "shape": np.array([mdp.n_states, mdp.n_actions]),
+        "initial": mdp.initial,
+        "added_end": np.array(mdp._added_end),
+        "order_discovered": np.array(mdp._order_discovered),
+        **packed_names(mdp._states, notes),
+        **packed_names(mdp._actions, notes),
+    }
+    if stages_of(mdp):
+        from mdp_envs.formats.npz_stages import stage_arrays
+
+        arrays, version = arrays | stage_arrays(mdp), 3
+    else:
+        outcomes = _outcome_arrays(mdp)
+        arrays, version = arrays | _table_arrays(mdp) | outcomes, 2 if outcomes else 1
+    if arrays.keys() & {"state_name_form", "action_name_form"}:
+        arrays["rewards_are_means"], version = np.array(mdp._rewards_are_means), 3
+    write_arrays(file, {"format": np.array(FORMAT), "version": np.array(version), **arrays})
 
 
-def _outcome_arrays(mdp: MDP) -> dict[str, Any]:
+def _table_arrays(mdp: MDP) -> dict[str, Array]:
+    P = mdp.transitions
+    return {
+        "data": P.data,
+        "indices": P.indices,
+        "indptr": P.indptr,
+        "reward": mdp.r if mdp._transition_rewards is None else mdp._transition_rewards,
+        "terminal": mdp.terminal,
+        "feasible": mdp.feasible,
+        "dense": np.array(not sp.issparse(mdp._stored)),
+        "exits": np.zeros(0, int) if mdp._exits is None else np.flatnonzero(mdp._exits),
+    }
+
+
+def _outcome_arrays(mdp: MDP) -> dict[str, Array]:
     """The arrays that version 2 adds. There are none if the tables say all."""
     arrays = {"rewards_are_means": np.array(mdp._rewards_are_means)}
     if (table := mdp._outcomes) is None:
@@ -83,8 +85,8 @@ def read(path: Path, notes: list[str], **text_options: object) -> MDP:
             raise ValueError(f"{path} is no .npz archive. Give a file made by mdp_envs.save.")
         try:
             with zipfile.ZipFile(file) as archive:
-                return _model(_Archive(archive, path))
-        except _Refusal as refusal:
+                return _model(Archive(archive, path))
+        except Refusal as refusal:
             raise ValueError(str(refusal)) from None
         except _DAMAGE as error:
             cause = "it has no index" if "not a zip file" in str(error) else str(error).rstrip(".")
@@ -93,67 +95,13 @@ def read(path: Path, notes: list[str], **text_options: object) -> MDP:
             ) from None
 
 
-class _Archive:
-    """The arrays of a file. Each declared size is checked against the bytes that are there."""
-
-    def __init__(self, archive: zipfile.ZipFile, path: Path) -> None:
-        self.path, self._archive, self._size = path, archive, path.stat().st_size
-
-    def __contains__(self, name: str) -> bool:
-        return f"{name}.npy" in self._archive.namelist()
-
-    def shape(self, name: str, kinds: str) -> tuple[int, ...]:
-        """The shape of an array whose type is one of NumPy's ``kinds``, without reading it."""
-        with self._open(name) as member:
-            return self._header(name, member, kinds)[0]
-
-    def array(self, name: str, kinds: str, shape: tuple[int, ...] | None = None) -> Array:
-        """An array, which must have ``shape`` if that is given."""
-        with self._open(name) as member:
-            found, fortran, dtype = self._header(name, member, kinds)
-            if shape not in (None, found):
-                raise ValueError(f"{name} has shape {found}, not {shape}")
-            content = bytearray()
-            while chunk := member.read(_CHUNK):  # to its end, where the checksum is tested
-                content += chunk
-        return np.frombuffer(content, dtype).reshape(found, order="F" if fortran else "C")
-
-    def require_room(self) -> None:
-        """Refuse a file whose arrays could not be held."""
-        total = sum(info.file_size for info in self._archive.infolist())
-        try:
-            require_memory(3 * total, f"The model in {self.path}", "Load it on a larger machine.")
-        except ValueError as error:
-            raise _Refusal(error) from None
-
-    def _open(self, name: str) -> IO[bytes]:
-        if name not in self:
-            raise ValueError(f"the array {name} is missing")
-        info = self._archive.getinfo(f"{name}.npy")
-        if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            raise ValueError(f"{name} is packed by an unknown method")
-        if info.file_size > _BEST_DEFLATE * min(info.compress_size, self._size):
-            raise ValueError(f"{name} claims {info.file_size:,} bytes, more than the file can hold")
-        return self._archive.open(info)
-
-    def _header(
-        self, name: str, member: IO[bytes], kinds: str
-    ) -> tuple[tuple[int, ...], bool, np.dtype]:
-        if npy.read_magic(member) != (1, 0):
-            raise ValueError(f"{name} has an unknown header")
-        shape, fortran, dtype = npy.read_array_header_1_0(member)
-        if dtype.kind not in kinds:
-            what = "pickled objects, which are never loaded" if dtype.hasobject else dtype.name
-            raise ValueError(f"{name} holds {what}")
-        held = self._archive.getinfo(f"{name}.npy").file_size - member.tell()
-        if math.prod(shape) * dtype.itemsize != held:
-            raise ValueError(f"{name} claims the shape {shape}, but holds {held:,} bytes")
-        return shape, fortran, dtype
-
-
-def _model(archive: _Archive) -> MDP:
+def _model(archive: Archive) -> MDP:
     version = _version(archive)
     S, A = archive.array("shape", "iu", (2,)).tolist()
+    if version > 2 and "n_blocks" in archive:
+        from mdp_envs.formats.npz_stages import staged_model
+
+        return staged_model(archive, S, A)
     entries = archive.shape("data", "f")
     expected = {
         "data": ("f", (math.prod(entries),)),
@@ -179,11 +127,11 @@ def _model(archive: _Archive) -> MDP:
         return matrix
 
     P, r = table(held["data"]), held["reward"]
-    if archive.array("dense", "b", ()) and 4 * P.nnz >= S * A * S:
+    if archive.flag("dense") and 4 * P.nnz >= S * A * S:
         P = P.toarray().reshape(S, A, S)  # as it was held, so that solving gives the same bits
-    states: Any = Names("state", S, _unpacked(archive.array("state_names", "iu")))
-    if archive.array("added_end", "b", ()) and S > 1 and held["terminal"][-1]:
-        states = states.first(S - 1).with_end(states.name(S - 1))
+    states = state_names(archive, held["terminal"])
+    names: dict[str, Any] = {"state_names": states}
+    names["action_names"] = read_names(archive, "action", A)
     mdp = MDP(
         P,
         table(r) if r.ndim == 1 else r,
@@ -191,19 +139,18 @@ def _model(archive: _Archive) -> MDP:
         terminal=held["terminal"],
         exits=archive.array("exits", "iu") if "exits" in archive and states.has_end else None,
         feasible=held["feasible"],
-        state_names=states,
-        action_names=_unpacked(archive.array("action_names", "iu")),
+        **names,
     )
     if "order_discovered" in archive:  # release 0.1 wrote neither this array nor exits
-        mdp._order_discovered = bool(archive.array("order_discovered", "b", ()))
+        mdp._order_discovered = archive.flag("order_discovered")
     if version > 1:
         outcomes = _outcomes(archive, S, A) if "law" in archive else None
-        mdp._keep_outcomes(outcomes, bool(archive.array("rewards_are_means", "b", ())))
+        mdp._keep_outcomes(outcomes, archive.flag("rewards_are_means"))
         _check_means(mdp)
     return mdp
 
 
-def _outcomes(archive: _Archive, S: int, A: int) -> OutcomeTable:
+def _outcomes(archive: Archive, S: int, A: int) -> OutcomeTable:
     shape = (math.prod(archive.shape("outcome_weight", "f")),)
 
     def column(name: str, dtype: type) -> Array:
@@ -241,39 +188,19 @@ def _check_means(mdp: MDP) -> None:
         raise ValueError("reward is not the mean of outcome_reward")
 
 
-def _version(archive: _Archive) -> int:
+def _version(archive: Archive) -> int:
     marked = "format" in archive and "version" in archive
     if not marked or archive.array("format", "US", ()).item() != FORMAT:
-        raise _Refusal(
+        raise Refusal(
             f"{archive.path} holds no mdp-envs model: it has no mark of the format and its "
             "version. For your own arrays, read them with numpy.load and pass them to mdp_envs.MDP."
         )
     version = archive.array("version", "iu", ()).item()
     if version > VERSION:
-        raise _Refusal(
+        raise Refusal(
             f"{archive.path} has format version {version}, which is newer than the version "
             f"{VERSION} that this release reads. Upgrade mdp-envs."
         )
     if version < 1:
         raise ValueError(f"there is no version {version}")
     return version
-
-
-def _packed(names: Names, notes: list[str]) -> Array:
-    """One row of integers per name where the model holds them so, and otherwise UTF-8 JSON."""
-    if names.table and not names.has_end and (rows := names.table.integer_rows()) is not None:
-        return rows
-    return np.frombuffer(json.dumps(storable(names, notes)).encode(), dtype=np.uint8)
-
-
-def _unpacked(packed: Array) -> Any:
-    if packed.ndim == 2:
-        return packed
-    names = json.loads(packed.tobytes())
-    if names is not None and not isinstance(names, list):
-        raise ValueError("the names are no list")
-    return _tuples(names)
-
-
-def _tuples(value: object) -> Hashable:
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value

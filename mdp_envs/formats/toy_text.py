@@ -29,7 +29,7 @@ def to_toy_text(mdp: MDP) -> Table:
     """
     if not isinstance(mdp, MDP):
         raise TypeError(f"mdp is {a_kind(mdp)}. Give an MDP, such as from_env(env).")
-    every = Outcomes.of(mdp)
+    every = Outcomes.of(mdp._with_table())
     columns = every.probability, every.target, every.reward, every.terminated
     entries = list(zip(*(column.tolist() for column in columns), strict=True))
     cuts, A = every.origin.searchsorted(np.arange(mdp.r.size + 1)).tolist(), mdp.n_actions

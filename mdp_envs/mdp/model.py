@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Hashable, Iterable
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,14 +16,17 @@ from mdp_envs.internal.rows import runs
 from mdp_envs.internal.scalars import read_flag
 from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from mdp_envs.mdp import arguments
+from mdp_envs.mdp.masks import SharedMasks
 from mdp_envs.mdp.outcomes import OutcomeList, OutcomeTable
-from mdp_envs.mdp.replace import changed_arguments, kept_outcomes
+from mdp_envs.mdp.replace import Changes, Replacement, kept_outcomes
 from mdp_envs.mdp.sampling import RowSampler
 from mdp_envs.mdp.simulator import Step, Successors, read_noise
 from mdp_envs.mdp.tables import Tables
 
 _MOST_DENSE_ENTRIES = 2**27  # 1 GiB of float64
 _MOST_SHARED = 2**12  # state-action pairs; models up to this size share their default arrays
+
+_Frozen = TypeVar("_Frozen", bound=Array | sp.csr_array | None)
 
 
 class MDP:
@@ -93,7 +96,7 @@ class MDP:
         self._default_initial = initial is None
         plain = initial is terminal is exits is feasible is None and normalize is False
         if plain and stochastic and not (per_transition or states.has_end) and all_finite(rewards):
-            self._stored, self._r = _frozen(table), _frozen(rewards)
+            self._stored, self._r = frozen(table), frozen(rewards)
             self._transition_rewards = None
             defaults = _shared_defaults if rewards.size <= _MOST_SHARED else _defaults
             self._initial, self._terminal, self._feasible = defaults(S, A)
@@ -144,7 +147,7 @@ class MDP:
         """Each transition's mean reward, in CSR form with the very entries of `transitions`."""
         rewards = self._transition_rewards
         if rewards is None:
-            rewards = _frozen(np.repeat(self._r.ravel(), np.diff(self._sparse.indptr)))
+            rewards = frozen(np.repeat(self._r.ravel(), np.diff(self._sparse.indptr)))
         return self._like_transitions(rewards)
 
     @property
@@ -207,11 +210,7 @@ class MDP:
         array([0., 1.])
         """
         check_keywords("MDP.replace", changes, list(inspect.signature(MDP).parameters))
-        mdp = MDP(**changed_arguments(self, changes))
-        mdp._order_discovered = self._order_discovered
-        mdp._from_outcomes = self._from_outcomes and "r" not in changes
-        mdp._keep_outcomes(*kept_outcomes(self, mdp, "r" in changes))
-        return mdp
+        return self._replaced(changes)
 
     def draw_states(self, n: int, rng: np.random.Generator) -> Indices:
         """Draw ``n`` states from ``initial``."""
@@ -235,7 +234,7 @@ class MDP:
         fewer than K outcomes repeats its last, with probability 0.
         """
         rows = self._rows(states, actions)
-        if self._outcomes is None:
+        if self._lists_transitions:
             P = self._sparse
             entries, real = _padded(P.indptr[rows], P.indptr[rows + 1])
             probabilities = P.data[entries]
@@ -250,7 +249,7 @@ class MDP:
 
     def feasible_actions(self, states: ArrayLike) -> Mask:
         """``(n, A)``: the rows of ``feasible`` for n states."""
-        return self._feasible[read_indices(states, "states", self.n_states)]
+        return self._masks.take(read_indices(states, "states", self.n_states), axis=0)
 
     def coordinates(self, states: ArrayLike) -> Floats:
         """``(n, D)``: the states' names if those are numbers or tuples of them, else indices."""
@@ -260,7 +259,8 @@ class MDP:
         return f"MDP(n_states={self.n_states}, n_actions={self.n_actions})"
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = {k for k, v in vars(MDP).items() if isinstance(v, cached_property)}
+        members = (member for kind in type(self).__mro__ for member in vars(kind).items())
+        derived = {name for name, member in members if isinstance(member, cached_property)}
         return {name: value for name, value in vars(self).items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -272,13 +272,43 @@ class MDP:
     @property
     def _n_observed(self) -> int:
         """The number of states that an agent can be shown."""
-        return self.n_states - self._added_end
+        return self.n_states - 1 if self._added_end else self.n_states
+
+    @property
+    def _masks(self) -> Mask | SharedMasks:
+        """`feasible`, for reading a few rows."""
+        return self._feasible
+
+    @property
+    def _outcome_columns(self) -> set[str]:
+        """The columns in which an outcome may tell more than its transition does."""
+        return set() if self._outcomes is None else set(self._outcomes.columns)
+
+    @property
+    def _lists_transitions(self) -> bool:
+        """Whether each outcome is an entry of a table that is at hand."""
+        return self._outcomes is None
+
+    def _with_table(self) -> "MDP":
+        """This model as one that holds its table and its outcomes."""
+        return self
+
+    def _replaced(self, changes: Changes) -> "MDP":
+        mdp = MDP(**Replacement(self, changes).arguments())
+        mdp._order_discovered = self._order_discovered
+        mdp._from_outcomes = self._from_outcomes and "r" not in changes
+        mdp._keep_outcomes(*kept_outcomes(self, mdp, "r" in changes))
+        return mdp
+
+    def _transitions_of(self, rows: Indices) -> tuple[sp.csr_array, Floats]:
+        """Some rows of `transitions`, and their expected rewards."""
+        return self._sparse[rows], self._r.take(rows)
 
     def _freeze(self) -> None:
         for table in (self._stored, self._r, self._transition_rewards):
-            _frozen(table)
+            frozen(table)
         for array in (self._initial, self._terminal, self._feasible):
-            _frozen(array)
+            frozen(array)
 
     def _like_transitions(self, data: Floats) -> sp.csr_array:
         table = self._sparse
@@ -316,17 +346,21 @@ class MDP:
 
     def _list_outcomes(self, rows: Indices, distinct: bool = False) -> OutcomeList:
         """Every outcome of ``rows``. Equal ones are repeated as given, unless ``distinct``."""
+        listed = self._outcomes_of(rows, distinct)
+        if self._rewards_are_means:
+            absorbed = self._terminal[rows // self.n_actions]
+            listed.columns["variance"] = np.where(absorbed, 0.0, np.nan)[listed.pair]
+        return listed
+
+    def _outcomes_of(self, rows: Indices, distinct: bool) -> OutcomeList:
         P = self._sparse
         lengths = P.indptr[rows + 1] - P.indptr[rows]
         pairs, entries = np.repeat(np.arange(len(rows)), lengths), runs(P.indptr[rows], lengths)
         targets, rewards = self._at(rows[pairs], entries)
         listed = OutcomeList(pairs, targets, P.data[entries], {"reward": rewards})
-        if self._outcomes is not None:
-            listed = (self._outcomes.distinct if distinct else self._outcomes).split(rows, listed)
-        if self._rewards_are_means:
-            absorbed = self._terminal[rows // self.n_actions]
-            listed.columns["variance"] = np.where(absorbed, 0.0, np.nan)[listed.pair]
-        return listed
+        if self._outcomes is None:
+            return listed
+        return (self._outcomes.distinct if distinct else self._outcomes).split(rows, listed)
 
     def _keep_outcomes(self, outcomes: OutcomeTable | None, means: bool = False) -> None:
         """Give a new model the outcomes that its tables were merged from.
@@ -347,23 +381,27 @@ class MDP:
     def _sparse(self) -> sp.csr_array:
         if sp.issparse(self._stored):
             return self._stored
-        return _frozen(arguments.canonical(self._stored, "P"))
+        return frozen(arguments.canonical(self._stored, "P"))
 
     @cached_property
     def _dense(self) -> Floats:
         if not sp.issparse(self._stored):
             return self._stored
-        entries = self.n_states**2 * self.n_actions
-        if entries > _MOST_DENSE_ENTRIES:
-            raise ValueError(
-                f"P as a dense array would take {entries * 8 / 1e9:,.1f} GB. Use .transitions, "
-                "the sparse (states * actions, states) table with row s * n_actions + a."
-            )
-        return _frozen(self._stored.toarray())
+        require_dense(self.n_states, self.n_actions)
+        return frozen(self._sparse.toarray())
 
     @cached_property
     def _sampler(self) -> RowSampler:
         return RowSampler(self._sparse)
+
+
+def require_dense(S: int, A: int) -> None:
+    """Refuse to make a large sparse ``P`` dense."""
+    if (entries := S * A * S) > _MOST_DENSE_ENTRIES:
+        raise ValueError(
+            f"P as a dense array would take {entries * 8 / 1e9:,.1f} GB. Use .transitions, "
+            "the sparse (states * actions, states) table with row s * n_actions + a."
+        )
 
 
 def _padded(firsts: Array, ends: Array) -> tuple[Indices, Mask]:
@@ -375,20 +413,21 @@ def _padded(firsts: Array, ends: Array) -> tuple[Indices, Mask]:
 def _defaults(S: int, A: int) -> tuple[Floats, Mask, Mask]:
     """``initial``, ``terminal`` and ``feasible``, where none of them is given."""
     arrays = np.full(S, 1 / S), np.zeros(S, dtype=bool), np.ones((S, A), dtype=bool)
-    return _frozen(arrays[0]), _frozen(arrays[1]), _frozen(arrays[2])
+    return frozen(arrays[0]), frozen(arrays[1]), frozen(arrays[2])
 
 
 _shared_defaults = lru_cache(maxsize=16)(_defaults)
 
 
-def _frozen(table: Any) -> Any:
+def frozen(table: _Frozen) -> _Frozen:
+    """``table``, which is made read-only."""
     if table is None or isinstance(table, np.ndarray):
-        array = table
+        array: object = table
         # A view can be unlocked while its base is writeable. A borrowed view is read-only already.
         while isinstance(array, np.ndarray) and array.flags.writeable:
             array.setflags(write=False)
             array = array.base
     else:
         for part in (table.data, table.indices, table.indptr):
-            _frozen(part)
+            frozen(part)
     return table

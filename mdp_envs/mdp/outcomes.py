@@ -34,6 +34,15 @@ class OutcomeList(NamedTuple):
     probability: Floats
     columns: dict[str, Array]  # ``reward``, and those of `DEFAULTS` that the model has
 
+    def distinct(self) -> "OutcomeList":
+        """This list, with the outcomes that agree in all but their probability made one."""
+        compared = [self.pair, self.target, *(column + 0.0 for column in self.columns.values())]
+        first, kinds = distinct_rows(compared, len(self.pair))
+        order = np.argsort(first)
+        kept, totals = first[order], np.bincount(kinds, self.probability)[order].astype(float)
+        columns = {name: column[kept] for name, column in self.columns.items()}
+        return OutcomeList(self.pair[kept], self.target[kept], totals, columns)
+
 
 @dataclass(frozen=True, eq=False)
 class OutcomeTable:
@@ -88,13 +97,10 @@ class OutcomeTable:
 
     def mean_rewards(self) -> Floats:
         """``(T,)``: the mean reward of each transition."""
-        rewards, firsts = self.columns["reward"], self.cuts[:-1]
+        rewards = self.columns["reward"]
         if not self._merges:
             return rewards
-        means = np.add.reduceat(self.weight / self.per_outcome(self._totals) * rewards, firsts)
-        # Clipped, so that the mean of equal rewards is exact.
-        least, most = np.minimum.reduceat(rewards, firsts), np.maximum.reduceat(rewards, firsts)
-        return np.clip(means, least, most)
+        return run_means(self.weight, rewards, self.cuts[:-1], self._totals)
 
     @property
     def laws(self) -> Integers:
@@ -244,6 +250,14 @@ class OutcomeTable:
     @cached_property
     def _totals(self) -> Floats:
         return np.add.reduceat(self.weight, self.cuts[:-1]) if self._merges else self.weight
+
+
+def run_means(weights: Floats, values: Floats, starts: Indices, totals: Floats) -> Floats:
+    """The mean of each run of ``values``, whose weights sum to its entry of ``totals``."""
+    shares = weights / totals.repeat(np.diff(starts, append=len(weights)))
+    least, most = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+    # Clipped, so that the mean of equal values is exact.
+    return np.clip(np.add.reduceat(shares * values, starts), least, most)
 
 
 def _keys(laws: Array, targets: Array) -> Integers:

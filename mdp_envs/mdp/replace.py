@@ -1,72 +1,194 @@
 """The constructor's arguments for a model that differs from another in some of them."""
 
 from collections.abc import Iterable, Sized
-from typing import Any
+from functools import cached_property
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from mdp_envs.internal.names import Names
-from mdp_envs.internal.types import Array, Mask
+from mdp_envs.internal.types import Array, Floats, Mask
 from mdp_envs.mdp import arguments
 from mdp_envs.mdp.outcomes import OutcomeTable
+from mdp_envs.mdp.screening import Matrix
+
+Changes: TypeAlias = dict[str, Any]  # the keywords of ``replace``, as the user gave them
 
 
-def changed_arguments(mdp: Any, changes: dict[str, Any]) -> dict[str, Any]:
-    """The arguments that make ``mdp`` again with ``changes``, which may omit an added end."""
-    n, A = mdp._n_observed, mdp.n_actions
-    states = _state_names(mdp, changes)
-    had_exits = _exits(mdp, n)
+class Model(Protocol):
+    """What is read here of an `MDP`, whose module imports this one."""
 
-    def marked(argument: str, before: Mask) -> Mask:
-        given = changes.get(argument, before)
-        whole = mdp._added_end and _mentions_end(given, mdp)
-        return arguments.read_states(given, states.with_end() if whole else states, argument)[:n]
+    _states: Names
+    _actions: Names
+    _added_end: bool
+    _default_initial: bool
+    _from_outcomes: bool
+    _rewards_are_means: bool
+    _exits: Mask | None
+    _given_feasible: Mask | None
+    _outcomes: OutcomeTable | None
 
-    terminal, exits = marked("terminal", mdp.terminal[:n]), marked("exits", had_exits)
-    states.warn_of_indices(**{key: changes.get(key) for key in ("initial", "terminal", "exits")})
-    if "feasible" in changes:
-        given = changes["feasible"]
-        feasible = arguments.read_feasible(given, _size(given, mdp), A)[:n]
-    elif mdp._given_feasible is None:
-        feasible = mdp.feasible[:n]
-    else:
-        feasible = mdp.feasible[:n] & mdp._given_feasible[:n]
-    P, given_size = _transitions(mdp, changes)
-    has_end = mdp._added_end and (given_size > n or exits.any() or not had_exits.any())
-    S = n + has_end
-    if has_end:
-        states = states.with_end(mdp._states.end)
+    @property
+    def _stored(self) -> Matrix: ...
+    @property
+    def _transition_rewards(self) -> Floats | None: ...
+    @property
+    def n_states(self) -> int: ...
+    @property
+    def n_actions(self) -> int: ...
+    @property
+    def _n_observed(self) -> int: ...
+    @property
+    def r(self) -> Floats: ...
+    @property
+    def initial(self) -> Floats: ...
+    @property
+    def terminal(self) -> Mask: ...
+    @property
+    def feasible(self) -> Mask: ...
+    @property
+    def transitions(self) -> sp.csr_array: ...
+    @property
+    def transition_rewards(self) -> sp.csr_array: ...
 
-    P = arguments.resized(P, S, A)
-    opened = exits & ~feasible.any(axis=1)  # an exit with no feasible action allows them all
-    played = _rows((feasible | opened[:, None]) & ~terminal[:, None], S)
-    if "r" in changes:
-        r = _new_rewards(mdp, changes["r"], S, given_size, terminal)
-    elif mdp._transition_rewards is None and not ("P" in changes and mdp._from_outcomes):
-        r = _rows(mdp.r[:n], S)
-    else:
-        r = arguments.resized(mdp.transition_rewards, S, A)
-    _check_overwritten(mdp, changes, played[:n], exits, had_exits)
-    if "P" in changes and "r" not in changes and sp.issparse(r):
-        P = _with_known_rewards(mdp, P, played.ravel(), _rows(exits, S).repeat(A), states)
 
-    initial = changes.get("initial", None if mdp._default_initial else mdp.initial[:n])
-    if isinstance(initial, Sized) and not isinstance(initial, str) and not states.has(initial):
+class Replacement:
+    """The parts of ``mdp`` after ``changes``, which may omit an added end.
+
+    The attributes leave that state out. The methods that take S give it a row if S counts it.
+    """
+
+    def __init__(self, mdp: Model, changes: Changes) -> None:
+        self.mdp, self.changes, self.n = mdp, changes, mdp._n_observed
+        self.states, self.had_exits = _state_names(mdp, changes), _exits(mdp, self.n)
+        self.terminal = self._marked("terminal", mdp.terminal[: self.n])
+        self.exits = self._marked("exits", self.had_exits)
+        given = {key: changes.get(key) for key in ("initial", "terminal", "exits")}
+        self.states.warn_of_indices(**given)
+
+    @cached_property
+    def feasible(self) -> Mask:
+        """The feasible actions, as they were given."""
+        mdp, n = self.mdp, self.n
+        if "feasible" in self.changes:
+            given = self.changes["feasible"]
+            return arguments.read_feasible(given, _size(given, mdp), mdp.n_actions)[:n]
+        if mdp._given_feasible is None:
+            return mdp.feasible[:n]
+        return mdp.feasible[:n] & mdp._given_feasible[:n]
+
+    def arguments(self) -> Changes:
+        """The constructor's arguments for the new model."""
+        mdp, changes, n, A = self.mdp, self.changes, self.n, self.mdp.n_actions
+        played = self.played()
+        P, given_size = _transitions(mdp, changes)
+        has_end = mdp._added_end and (
+            given_size > n or self.exits.any() or not self.had_exits.any()
+        )
+        S, states = (n + 1, self.states.with_end(mdp._states.end)) if has_end else (n, self.states)
+        P = arguments.resized(P, S, A)
+        if "r" in changes:
+            r = self.rewards_in(S, given_size)
+        elif mdp._transition_rewards is None and not ("P" in changes and mdp._from_outcomes):
+            r = _rows(mdp.r[:n], S)
+        else:
+            r = arguments.resized(mdp.transition_rewards, S, A)
+        self.check_overwritten(played)
+        exits = _rows(self.exits, S)
+        if "P" in changes and "r" not in changes and sp.issparse(r):
+            P = _with_known_rewards(mdp, P, _rows(played, S).ravel(), exits.repeat(A), states)
+        return {"action_names": mdp._actions} | changes | {
+            "P": P if sp.issparse(P) else P.reshape(S, A, S),
+            "r": r,
+            "initial": self.initial_in(S, states),
+            "terminal": self.terminal_in(S),
+            "exits": exits,
+            "feasible": self.feasible_in(S),
+            "state_names": states,
+        }  # fmt: skip
+
+    def ends_all(self) -> bool:
+        """Whether every state is terminal."""
+        return bool(self.terminal.all())
+
+    def played(self) -> Mask:
+        """The pairs that can be played. An exit with no feasible action allows them all."""
+        opened = self.exits & ~self.feasible.any(axis=1)
+        return (self.feasible | opened[:, None]) & ~self.terminal[:, None]
+
+    def terminal_in(self, S: int) -> Mask:
+        """``(S,)``."""
+        return _rows(self.terminal, S, True)
+
+    def feasible_in(self, S: int) -> Mask:
+        """``(S, A)``, in a new array."""
+        return _rows(self.feasible, S, True)
+
+    def initial_in(self, S: int, states: Names) -> object:
+        """The argument ``initial``."""
+        mdp, n = self.mdp, self.n
+        initial = self.changes.get("initial", None if mdp._default_initial else mdp.initial[:n])
+        if not isinstance(initial, Sized) or isinstance(initial, str) or states.has(initial):
+            return initial
         padded = len(initial) == n or (len(initial) == mdp.n_states and not np.asarray(initial)[-1])
-        initial = _rows(np.asarray(initial)[:n], S) if padded else initial
-    return {"action_names": mdp._actions} | changes | {
-        "P": P if sp.issparse(P) else P.reshape(S, A, S),
-        "r": r,
-        "initial": initial,
-        "terminal": _rows(terminal, S, True),
-        "exits": _rows(exits, S),
-        "feasible": _rows(feasible, S, True),
-        "state_names": states,
-    }  # fmt: skip
+        return _rows(np.asarray(initial)[:n], S) if padded else initial
+
+    def rewards_in(self, S: int, size_of_P: int) -> Matrix:
+        """The ``r`` that is given, beside a ``P`` for so many states."""
+        mdp, n, given = self.mdp, self.n, self.changes["r"]
+        size, A = _size(given, mdp), mdp.n_actions
+        r, per_transition = arguments.read_rewards(given, size, A)
+        if not per_transition:
+            r = _rows(r[:S], S)
+            if (ended := mdp.terminal[:n] & self.terminal).any():
+                with np.errstate(invalid="ignore"):
+                    shift = r[:n] - mdp.r[:n]
+                if np.allclose(shift, shift[0], atol=0):  # r=mdp.r - 1 means no terminal reward
+                    r[:n][ended] = 0
+            return r
+        if size < size_of_P:
+            raise ValueError(
+                "r has no rewards for the transitions into the added end state. Give it the shape "
+                f"of mdp.transitions, {mdp.transitions.shape}, or give P without that state too."
+            )
+        return arguments.resized(r, S, A)
+
+    def check_overwritten(self, played: Mask) -> None:
+        """Refuse to play a row that the model overwrote, unless the changes give it again."""
+        mdp, had_exits = self.mdp, self.had_exits
+        was_terminal, was_feasible = mdp.terminal[: self.n, None], mdp.feasible[: self.n]
+        lost = {"r": played & (was_terminal | ~was_feasible)}
+        lost["P"] = (lost["r"] | (played & had_exits[:, None])) & ~self.exits[:, None]
+        if needed := [name for name in "Pr" if name not in self.changes and lost[name].any()]:
+            s, a = np.argwhere(lost[needed[0]])[0]
+            state = mdp._states.label(s)
+            was = f"{state} was {'an exit' if had_exits[s] else 'terminal'}"
+            if not was_feasible[s, a]:
+                was = f"{mdp._actions.label(a)} was infeasible in {state}"
+            raise ValueError(
+                f"The model did not keep the {' and '.join(needed)} that it was given where {was}. "
+                f"Pass {' and '.join(f'{name}=' for name in needed)} to replace as well."
+            )
+
+    def _marked(self, argument: str, before: Mask) -> Mask:
+        given = self.changes.get(argument, before)
+        whole = self.mdp._added_end and _mentions_end(given, self.mdp)
+        states = self.states.with_end() if whole else self.states
+        return arguments.read_states(given, states, argument)[: self.n]
 
 
-def kept_outcomes(old: Any, new: Any, new_rewards: bool) -> tuple[OutcomeTable | None, bool]:
+def keeps_transitions(mdp: Model, changes: Changes) -> bool:
+    """Whether ``changes`` give no ``P``, no exits, and no reward for each transition."""
+    if "P" in changes or changes.get("exits") is not None:
+        return False
+    if "r" not in changes:
+        return True
+    given = changes["r"]
+    return not arguments.read_rewards(given, _size(given, mdp), mdp.n_actions, copy=False)[1]
+
+
+def kept_outcomes(old: Model, new: Model, new_rewards: bool) -> tuple[OutcomeTable | None, bool]:
     """The outcomes of ``old`` that hold for ``new``, and whether its rewards are only means."""
     outcomes, means = old._outcomes, old._rewards_are_means and not new_rewards
     if outcomes is None:
@@ -83,7 +205,7 @@ def kept_outcomes(old: Any, new: Any, new_rewards: bool) -> tuple[OutcomeTable |
     return outcomes.of_rows(rows), means or bool(averaged.any())
 
 
-def _exits(mdp: Any, n: int) -> Mask:
+def _exits(mdp: Model, n: int) -> Mask:
     """Which of the first ``n`` states are exits."""
     return np.zeros(n, dtype=bool) if mdp._exits is None else mdp._exits[:n]
 
@@ -93,7 +215,7 @@ def _rows(array: Array, size: int, fill: bool = False) -> Array:
     return np.concatenate([array, np.full((size - len(array), *array.shape[1:]), fill)])
 
 
-def _size(given: Any, mdp: Any) -> int:
+def _size(given: Any, mdp: Model) -> int:
     """The number of states that an array is for: all of them, unless it omits an added end."""
     n = mdp._n_observed
     rows = given.shape[0] if sp.issparse(given) else len(given) if isinstance(given, Sized) else n
@@ -102,7 +224,7 @@ def _size(given: Any, mdp: Any) -> int:
     return n if rows == n else mdp.n_states
 
 
-def _mentions_end(given: object, mdp: Any) -> bool:
+def _mentions_end(given: object, mdp: Model) -> bool:
     """Whether a mask, or a list of states, includes the added end."""
     if not isinstance(given, list | tuple | np.ndarray):
         return False
@@ -112,7 +234,7 @@ def _mentions_end(given: object, mdp: Any) -> bool:
     return bool({end, mdp._states.name(end)} & {*given})
 
 
-def _state_names(mdp: Any, changes: dict[str, Any]) -> Names:
+def _state_names(mdp: Model, changes: Changes) -> Names:
     """The names of the states, without an added end."""
     n, given = mdp._n_observed, changes.get("state_names")
     if "state_names" not in changes:
@@ -123,7 +245,7 @@ def _state_names(mdp: Any, changes: dict[str, Any]) -> Names:
     return Names("state", mdp.n_states if whole else n, given).first(n)
 
 
-def _transitions(mdp: Any, changes: dict[str, Any]) -> tuple[Any, int]:
+def _transitions(mdp: Model, changes: Changes) -> tuple[Matrix, int]:
     if "P" not in changes:
         return mdp._stored, mdp.n_states
     (P, _), S, A = arguments.read_transitions(changes["P"], copy=False)
@@ -135,49 +257,9 @@ def _transitions(mdp: Any, changes: dict[str, Any]) -> tuple[Any, int]:
     return P, S
 
 
-def _new_rewards(mdp: Any, given: Any, S: int, size_of_P: int, terminal: Mask) -> Any:
-    size, A = _size(given, mdp), mdp.n_actions
-    r, per_transition = arguments.read_rewards(given, size, A)
-    if not per_transition:
-        r, n = _rows(r[:S], S), mdp._n_observed
-        with np.errstate(invalid="ignore"):
-            shift = r[:n] - mdp.r[:n]
-        if np.allclose(shift, shift[0], atol=0):  # r=mdp.r - 1 means no terminal reward
-            r[:n][mdp.terminal[:n] & terminal] = 0
-        return r
-    if size < size_of_P:
-        raise ValueError(
-            "r has no rewards for the transitions into the added end state. Give it the shape of "
-            f"mdp.transitions, {mdp.transitions.shape}, or give P without that state too."
-        )
-    return arguments.resized(r, S, A)
-
-
-def _check_overwritten(
-    mdp: Any,
-    changes: dict[str, Any],
-    played: Mask,
-    exits: Mask,
-    had_exits: Mask,
-) -> None:
-    """Refuse to play a row that the model overwrote, unless the changes give it again."""
-    n = len(played)
-    was_terminal, was_feasible = mdp.terminal[:n, None], mdp.feasible[:n]
-    lost = {"r": played & (was_terminal | ~was_feasible)}
-    lost["P"] = (lost["r"] | (played & had_exits[:, None])) & ~exits[:, None]
-    if needed := [name for name in "Pr" if name not in changes and lost[name].any()]:
-        s, a = np.argwhere(lost[needed[0]])[0]
-        state = mdp._states.label(s)
-        was = f"{state} was {'an exit' if had_exits[s] else 'terminal'}"
-        if not was_feasible[s, a]:
-            was = f"{mdp._actions.label(a)} was infeasible in {state}"
-        raise ValueError(
-            f"The model did not keep the {' and '.join(needed)} that it was given where {was}. "
-            f"Pass {' and '.join(f'{name}=' for name in needed)} to replace as well."
-        )
-
-
-def _with_known_rewards(mdp: Any, P: Any, played: Mask, exits: Mask, states: Names) -> sp.csr_array:
+def _with_known_rewards(
+    mdp: Model, P: Matrix, played: Mask, exits: Mask, states: Names
+) -> sp.csr_array:
     """A new ``P``, if the model has a transition reward for each move that it allows."""
     before = arguments.resized(mdp.transitions, states.size, mdp.n_actions)
     # An exit's row serves only to average its rewards, so it keeps the row that they belong to.

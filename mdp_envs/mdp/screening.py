@@ -6,7 +6,7 @@ so the model and the errors are the same with and without this pass.
 
 import sys
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +14,8 @@ import scipy.sparse as sp
 from mdp_envs.internal.arrays import sum_tolerance
 from mdp_envs.internal.threads import BLOCK, by_blocks, in_parallel
 from mdp_envs.internal.types import Array, Floats
+
+Matrix: TypeAlias = Floats | sp.csr_array
 
 _DENSE_SHARE = 0.25  # an array with fewer nonzeros than this is stored sparse
 _SMALL = 2**11  # entries; up to here the number of calls matters, and not the number of passes
@@ -23,7 +25,7 @@ _FEWEST_COMPILED = 100_000  # entries; SciPy checks fewer in about a millisecond
 class Screened(NamedTuple):
     """``(S * A, S)`` transitions in the form that a model stores. Borrowed arrays are read-only."""
 
-    table: Any
+    table: Matrix
     stochastic: bool = False  # whether every row is known to pass every check
 
 
@@ -93,9 +95,9 @@ def screen_sparse(matrix: sp.sparray, copy: bool) -> Screened | None:
 
     narrowed = copy or columns.dtype != np.int32
     new: tuple[Array, ...] = (
-        np.empty(n_entries * copy),
-        np.empty(n_entries * narrowed, np.int32),
-        np.zeros((n_rows + 1) * narrowed, np.int32),
+        np.empty(n_entries if copy else 0),
+        np.empty(n_entries if narrowed else 0, np.int32),
+        np.zeros(n_rows + 1 if narrowed else 0, np.int32),
     )
     found = in_parallel(screen_rows, n_rows, n_entries, given_csr(matrix), matrix.shape[1], new)
     canonical, stochastic = map(all, zip(*found, strict=True))

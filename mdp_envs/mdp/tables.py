@@ -67,11 +67,7 @@ class Tables:
         normalize = read_flag(normalize, "normalize")
         self.feasible &= self.r != -np.inf
         self.feasible[self.terminal] = True
-        if not self.feasible.all() and (stuck := np.flatnonzero(~self.feasible.any(axis=1))).size:
-            raise ValueError(
-                f"No action is feasible in {self.states.listing(stuck)}. "
-                "Allow an action there, or list the state in terminal."
-            )
+        require_an_action(self.feasible, self.states)
         live = self.feasible.ravel() & ~self.terminal.repeat(self.actions.size)
         moving = live
         if self.exits is not None:  # their rows count only as weights of transition rewards
@@ -222,6 +218,15 @@ class Tables:
         if self.transition_rewards is not None:
             self.transition_rewards = gathered(self.transition_rewards, self.r.flat[certain]).data
         self.P = gathered(P.data, np.ones(len(certain)))
+
+
+def require_an_action(feasible: Mask, states: Names) -> None:
+    """Refuse a model with a state in which no action is feasible."""
+    if not feasible.all() and (stuck := np.flatnonzero(~feasible.any(axis=1))).size:
+        raise ValueError(
+            f"No action is feasible in {states.listing(stuck)}. "
+            "Allow an action there, or list the state in terminal."
+        )
 
 
 def spelled_probability(value: float) -> str:

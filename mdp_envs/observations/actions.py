@@ -84,6 +84,20 @@ class Actions(Sequence[Any]):
             raise ValueError(f"{given[known.argmin()].tolist()} is no action of {self.space}.")
         return np.ravel_multi_index(tuple(digits.astype(np.intp).T), self._sizes)
 
+    def index_of(self, action: ArrayLike) -> int:
+        """`indices_of` for one action."""
+        integers = type(action) is np.ndarray and action.dtype.kind in "biu"
+        if integers and (given := np.asarray(action)).shape == self._shape:
+            index, digits = 0, (given.ravel() - self._start).tolist()
+            for digit, size in zip(digits, self._sizes, strict=True):
+                if not 0 <= digit < size:
+                    break
+                index = index * size + int(digit)
+            else:
+                return index
+        batch: list[Any] = [action]
+        return int(self.indices_of(batch)[0])
+
     def joint_masks(self, masks: ArrayLike) -> Mask:
         """``(n, A)`` masks from n results of ``action_masks()``, as MaskablePPO reads those.
 

@@ -38,7 +38,7 @@ def with_actions(problem: Problem, effects: Sequence[Effect], views: Views) -> P
     def masks() -> Mask:
         # An action wrapper passes masks on as they are. If they no longer fit, no agent uses them.
         shown = old.split_masks(problem.masks)
-        fits = shown.shape[1] == new.split_masks(mdp.feasible[:1]).shape[1]
+        fits = shown.shape[1] == new.split_masks(mdp.feasible_actions([0])).shape[1]
         return new.joint_masks(shown) if fits else mdp.feasible
 
     again = problem.read_again and (lambda: with_actions(problem.refreshed(), effects, views))

@@ -111,7 +111,7 @@ class Reader:
             rewards_normalised=self._rewards_normalised,
             varying_attributes=assigned_by_steps(self._layers) | getattr(inner, "_varying", set()),
             ends_when_truncated=tables.ends_when_truncated(inner),
-            read_masks=partial(getattr, inner, "_masks") if isinstance(inner, Tabular) else None,
+            read_masks=inner._whole_masks if isinstance(inner, Tabular) else None,
             locate=partial(getattr, inner, attribute) if attribute else None,
         )
         if self._masker is None:
@@ -173,7 +173,7 @@ class Reader:
             idle_attributes=found._records,
             varying_attributes=found._varying | assigned_by_steps(self._layers[1:]),
             ends_when_truncated=tables.ends_when_truncated(found),
-            read_masks=lambda: found._masks,
+            read_masks=found._whole_masks,
         )
         problem = self._after(problem, outside, views)
         return problem.changed(read_again=partial(self._from_code, height)) if frozen else problem

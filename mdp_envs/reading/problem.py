@@ -10,7 +10,7 @@ import numpy as np
 from mdp_envs.internal.types import Mask
 from mdp_envs.internal.wrappers import Effect, EffectKind, Layer, effects_of
 from mdp_envs.mdp import MDP
-from mdp_envs.mdp.access import n_observed
+from mdp_envs.mdp.access import n_observed, stages_of
 from mdp_envs.observations import IndexObservations, Observations, OneHotObservations
 from mdp_envs.observations.actions import Actions
 from mdp_envs.reading import transforms
@@ -119,6 +119,8 @@ class Problem:
         )
         try:
             state["masks"] = self.masks
+            if stages_of(self.mdp) and np.array_equal(self.masks, self.mdp.feasible):
+                del state["masks"]  # the model makes them again
         except ValueError as error:  # it matters only to an agent that takes masks
             state["_unreadable"] = str(error)
         return state
@@ -133,10 +135,13 @@ class Problem:
 
 def same_tables(one: MDP, other: MDP) -> bool:
     """Whether two models have the same transitions, rewards, starts, ends and feasible actions."""
-    return one is other or (
-        all(
-            np.array_equal(getattr(one, table), getattr(other, table))
-            for table in ("r", "initial", "terminal", "feasible")
-        )
-        and (one.transitions != other.transitions).nnz == 0
-    )
+    if one is other:
+        return True
+    if stages_of(one) or stages_of(other):
+        from mdp_envs.reading import staged
+
+        if (same := staged.same_tables(one, other)) is not None:
+            return same
+    tables = "r", "initial", "terminal", "feasible"
+    equal = all(np.array_equal(getattr(one, name), getattr(other, name)) for name in tables)
+    return equal and (one.transitions != other.transitions).nnz == 0

@@ -141,7 +141,7 @@ def _immaterial(layer: Layer) -> set[str]:
     varies = varying_attributes(layer)
     added = {"step", "reset"}  # tabulation sets these on a recorder
     if isinstance(layer, TabularEnv):
-        added |= {"_tables", "_conversions", "observations", "actions", "fully_observed"}
+        added |= {*layer._DERIVED, "observations", "actions", "fully_observed"}
     return added | {name for name in vars(layer) if varies and varies(name)}
 
 

@@ -107,8 +107,7 @@ def state_attribute(env: object) -> str | None:
 
 def ends_when_truncated(env: object) -> bool:
     """Whether some ends in the model of the unwrapped ``env`` are truncations in its ``step``."""
-    outcomes = env.mdp._outcomes if isinstance(env, Tabular) else None
-    return outcomes is not None and "truncated" in outcomes.columns
+    return isinstance(env, Tabular) and "truncated" in env.mdp._outcome_columns
 
 
 def has_known_code(env: object) -> bool:

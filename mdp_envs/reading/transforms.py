@@ -14,7 +14,7 @@ from mdp_envs.internal.names import Names
 from mdp_envs.internal.types import Floats, Indices, Mask
 from mdp_envs.internal.wrappers import Effect, is_vectorised, space_of
 from mdp_envs.mdp import MDP
-from mdp_envs.mdp.access import n_observed, states_of
+from mdp_envs.mdp.access import n_observed, stages_of, states_of
 from mdp_envs.mdp.outcomes import OutcomeTable
 from mdp_envs.observations import (
     IndexObservations,
@@ -93,6 +93,14 @@ def new_rewards(rewards: Floats, function: Function) -> Floats:
 
 def with_rewards(mdp: MDP, function: Function) -> MDP:
     """``mdp`` with ``function`` applied to each outcome's own reward."""
+    if stages_of(mdp):
+        from mdp_envs.reading import staged
+
+        if (
+            changed := staged.with_rewards(mdp, partial(new_rewards, function=function))
+        ) is not None:
+            return changed
+        mdp = staged.table_for_rewards(mdp)
     outcomes = mdp._outcomes and mdp._outcomes.with_rewards(partial(new_rewards, function=function))
     paying = outcomes if outcomes and "reward" in outcomes.columns else None
     if mdp._transition_rewards is None and paying is None:
@@ -120,17 +128,29 @@ def with_actions(mdp: MDP, old: Actions, new: Actions, function: Function) -> tu
     actions = Actions(new.space, words and [words[a] for a in chosen.tolist()])
     if np.array_equal(chosen, np.arange(len(old))):
         return mdp, actions
-    # A model plays an infeasible action as the first feasible one. Where the wrapper changes which
-    # that is, such an action is a choice of its own, and so it counts as feasible.
-    feasible = mdp.feasible[:, chosen]
-    feasible[chosen[feasible.argmax(axis=1)] != mdp.feasible.argmax(axis=1)] = True
-    rows = (np.arange(mdp.n_states)[:, None] * len(old) + chosen).ravel()
     distinct = mdp.action_names and len(set(chosen.tolist())) == len(chosen)
-    names = actions.names if distinct else None
+    names = Names("action", len(chosen), actions.names if distinct else None)
+    if stages_of(mdp):
+        from mdp_envs.reading import staged
+
+        return staged.with_actions(mdp, chosen, names, _feasible_among), actions
+    feasible = _feasible_among(mdp.feasible, chosen)
+    rows = (np.arange(mdp.n_states)[:, None] * len(old) + chosen).ravel()
     P, r = mdp.transitions[rows], _rewards_in(mdp, rows)
     r = r if sp.issparse(r) else r.reshape(feasible.shape)
     outcomes = mdp._outcomes and mdp._outcomes.of_rows(rows)
     return _rebuilt(mdp, outcomes, P=P, r=r, feasible=feasible, action_names=names), actions
+
+
+def _feasible_among(before: Mask, chosen: Indices) -> Mask:
+    """Which of the ``chosen`` actions are feasible.
+
+    A model plays an infeasible action as the first feasible one. Where the wrapper changes which
+    that is, such an action is a choice of its own, and so it counts as feasible.
+    """
+    feasible = before.take(chosen, axis=1)
+    feasible[chosen[feasible.argmax(axis=1)] != before.argmax(axis=1)] = True
+    return feasible
 
 
 def numbered_by_observation(mdp: MDP, seen: Observations) -> Indices | None:
@@ -154,37 +174,46 @@ def numbered_by_observation(mdp: MDP, seen: Observations) -> Indices | None:
 
 def renumbered(mdp: MDP, seen: Observations, indices: Indices) -> tuple[MDP, Observations]:
     """The model whose state ``indices[s]`` is ``s``. Numbers left over are terminal states."""
-    n, A = int(seen.space.n), mdp.n_actions  # type: ignore[attr-defined]
+    n = int(seen.space.n)  # type: ignore[attr-defined]
     S = max(n, int(indices.max()) + 1)
     old, used = np.zeros(S, dtype=np.intp), np.zeros(S, dtype=bool)
     old[indices], used[indices] = np.arange(mdp.n_states), True
-    rows, size = (old[:, None] * A + np.arange(A)).ravel(), S - (mdp.n_states - len(seen))
+    size = S - (mdp.n_states - len(seen))
+    names = states_of(mdp).take(old[:size]) if used.all() else Names("state", size, None)
+    names = names.with_end() if size < S else names
+    if stages_of(mdp):
+        from mdp_envs.reading import staged
 
-    def moved(table: Any) -> Any:
-        if not sp.issparse(table):
-            return table.reshape(S, A) * used[:, None]
-        data = table.data * np.repeat(used, A).repeat(np.diff(table.indptr))
-        return sp.csr_array((data, indices[table.indices], table.indptr), shape=(S * A, S))
-
-    known = states_of(mdp)
-    words = [known.name(s) for s in old[:size].tolist()] if known.named and used.all() else None
-    names = Names("state", size, words)
-    model = _rebuilt(
-        mdp,
-        mdp._outcomes and mdp._outcomes.of_rows(rows).renumbered(indices),
-        P=moved(mdp.transitions[rows]),
-        r=moved(_rewards_in(mdp, rows)),
-        initial=mdp.initial[old] * used,
-        terminal=mdp.terminal[old] | ~used,
-        feasible=mdp.feasible[old],
-        state_names=names.with_end() if size < S else names,
-    )
+        model = staged.renumbered(mdp, indices, names)
+    else:
+        model = _renumbered_table(mdp, indices, old, used, names)
     new: Observations = IndexObservations(n)
     if size > n:
         values = np.append(np.arange(n), seen.batch(old[n:size]))
         new = ListedObservations(seen.space, values.tolist(), model.terminal[:size])
     new.layout = seen.layout.take(old[:size]) if seen.layout and used.all() else None
     return model, new
+
+
+def _renumbered_table(mdp: MDP, indices: Indices, old: Indices, used: Mask, names: Names) -> MDP:
+    S, A = len(old), mdp.n_actions
+    rows = (old[:, None] * A + np.arange(A)).ravel()
+
+    def moved(table: sp.csr_array) -> sp.csr_array:
+        data = np.where(np.repeat(used, A).repeat(np.diff(table.indptr)), table.data, 0)
+        return sp.csr_array((data, indices[table.indices], table.indptr), shape=(S * A, S))
+
+    r = _rewards_in(mdp, rows)
+    return _rebuilt(
+        mdp,
+        mdp._outcomes and mdp._outcomes.of_rows(rows).renumbered(indices),
+        P=moved(mdp.transitions[rows]),
+        r=moved(r) if sp.issparse(r) else np.where(used[:, None], r.reshape(S, A), 0),
+        initial=np.where(used, mdp.initial[old], 0),
+        terminal=mdp.terminal[old] | ~used,
+        feasible=mdp.feasible[old],
+        state_names=names,
+    )
 
 
 def with_layout(seen: Observations, mdp: MDP, layout: Layout | None) -> Observations:

@@ -1,11 +1,15 @@
 """Random stages, and their table in rational arithmetic."""
 
 from collections import defaultdict
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 
+from mdp_envs import MDP
+from mdp_envs.internal.name_table import END, NameTable
 from mdp_envs.internal.names import Names
+from mdp_envs.mdp.access import stages_of
 from mdp_envs.mdp.stages import Block, Draws, StagedMDP, Stages
 
 
@@ -88,3 +92,52 @@ def rational_table(stages):
             P[state, action, target] += mass
             r[state, action] += mass * reward
     return P, r
+
+
+def detailed_staged_mdp(seed):
+    """A model of 7 states and 3 actions, with infeasible actions, names and every detail."""
+    rng, plain = np.random.default_rng(seed), random_stages(seed, n_terminal=2)
+    blocks = []
+    for block in plain.blocks:
+        E = len(block.ends)
+        details = {
+            "variance": rng.integers(3, size=(E, 1)) / 2,
+            "truncated": rng.random(block.ends.shape) < 0.5,
+            "last_observed": rng.integers(-1, 7, size=block.ends.shape),
+        }
+        blocks.append(replace(block, details={k: details[k] for k in details if rng.random() < 0.7}))
+    feasible = rng.random(plain.cell.shape) < 0.7
+    feasible[~feasible.any(axis=1), 1] = True
+    played = np.where(feasible, np.arange(3), feasible.argmax(axis=1)[:, None])
+    cell, reward = (np.take_along_axis(x, played, axis=1) for x in (plain.cell, plain.reward))
+    columns = np.array([0, 0, 1, 1, 2, 2, 3]), np.array([0.5, 0.5, 0.5, 1.5, 1.5, 1.5, 2])
+    states = Names("state", 7, NameTable((0, (1,)), columns, np.array([1, 2, 1, 1, 1, END, 1])))
+    stages, initial = Stages(plain.row, cell, reward, tuple(blocks)), (plain.row >= 0) / 5
+    return StagedMDP(stages, initial, feasible, states, Names("action", 3, ["a", "b", "c"]))
+
+
+def tabled(mdp):
+    """An ordinary model with the transitions and mean rewards that rational arithmetic gives."""
+    P, r = (table.astype(float) for table in rational_table(stages_of(mdp)))
+    names = {"state_names": mdp.state_names, "action_names": mdp.action_names}
+    return MDP(P, r, initial=mdp.initial, terminal=mdp.terminal, feasible=mdp.feasible, **names)
+
+
+def huge_staged_mdp(n_states=200_000, n_actions=40):
+    """Any action may lead to any state, and all share one row. The table would take terabytes."""
+    outcomes = np.arange(n_states, dtype=np.int32)
+    draws = Draws(np.array([0, n_states]), outcomes, np.full(n_states, 1 / n_states), outcomes % 3.0)
+    block = Block.ordered(outcomes[:, None], draws, np.zeros(1), outcomes)[0]
+    cell, reward = np.full((1, n_actions), n_states, np.int32), np.arange(float(n_actions))[None]
+    stages = Stages(np.zeros(n_states, np.int32), cell, reward, (block,))
+    names = Names("state", n_states, None), Names("action", n_actions, None)
+    return StagedMDP(stages, np.full(n_states, 1 / n_states), reward != 0.5, *names)
+
+
+def assert_close(found, expected):
+    """The models are the same but for rounding, and have the same possible transitions."""
+    np.testing.assert_allclose(found.P, expected.P, rtol=1e-12)
+    np.testing.assert_allclose(found.r, expected.r, atol=1e-12)
+    for name in ("initial", "terminal", "feasible"):
+        assert np.array_equal(getattr(found, name), getattr(expected, name)), name
+    assert (found.state_names, found.action_names) == (expected.state_names, expected.action_names)

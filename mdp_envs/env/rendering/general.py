@@ -33,6 +33,8 @@ class General(Scene):
     def __init__(self, mdp: MDP, state: int, moves: Sequence[Move]) -> None:
         super().__init__(mdp, state, moves)
         self.title = f"{mdp.n_states:,}-state MDP"
+        rows = state * mdp.n_actions + np.arange(mdp.n_actions)
+        self._transitions, self._rewards = mdp._transitions_of(rows)
 
     def status(self) -> str:
         names = self.mdp._states
@@ -73,15 +75,13 @@ class General(Scene):
 
     def _map(self) -> dict[tuple[int, int], tuple[int, str]]:
         """The state and mark at each place. A large model shows the rows around this state."""
-        S, table, A = self.mdp.n_states, self.mdp._sparse, self.mdp.n_actions
-        places = self._named_places()
+        S, places = self.mdp.n_states, self._named_places()
         if places is None:
             width = min(ceil(sqrt(S)), _SIDE)
             rows = around(self.state // width, -(-S // width), _SIDE)
             first, end = rows.start * width, min(rows.stop * width, S)
             places = {s: divmod(s - first, width) for s in range(first, end)}
-        onward = table.indices[table.indptr[self.state * A] : table.indptr[(self.state + 1) * A]]
-        states = np.array(list(places))
+        states, onward = np.array(list(places)), self._transitions.indices
         kinds = [states == self.state, self.mdp.terminal[states], np.isin(states, onward)]
         marks = np.select(kinds, ["@", "#", "+"], ".").tolist()
         return {place: (s, mark) for (s, place), mark in zip(places.items(), marks, strict=True)}
@@ -91,6 +91,8 @@ class General(Scene):
         names = self.mdp._states
         if names.size > _MOST_ON_A_GRID or names.coordinates.shape[1] != 2:
             return None
+        if names.table is not None and names.table.counts is not None:
+            return None  # several states would share a place
         if not (np.abs(names.coordinates) < 2**31).all() or (names.coordinates % 1).any():
             return None
         places = (names.coordinates - names.coordinates.min(axis=0)).astype(int)
@@ -103,18 +105,18 @@ class General(Scene):
         """The first feasible actions with their likeliest outcomes, and a note on the rest."""
         if self.mdp.terminal[self.state]:
             return [], ["a terminal state"]
-        feasible = np.flatnonzero(self.mdp.feasible[self.state])
+        feasible = np.flatnonzero(self.mdp._masks[self.state])
         hidden = len(feasible) - _ACTIONS_SHOWN
         others = [f"and {hidden:,} more action{'s' if hidden > 1 else ''}"] if hidden > 0 else []
         return [self._choice(action) for action in feasible[:_ACTIONS_SHOWN]], others
 
     def _choice(self, action: int) -> tuple[str, str]:
         mdp = self.mdp
-        row = mdp._sparse[[self.state * mdp.n_actions + action]]
+        row = self._transitions[[action]]
         p, targets = row.data, row.indices.tolist()
         likeliest = np.argsort(-p, kind="stable")[:_OUTCOMES_SHOWN]
         outcomes = [f"{100 * p[k]:.3g}% to {mdp._states.name(targets[k])}" for k in likeliest]
         if len(p) > _OUTCOMES_SHOWN:
             outcomes.append("...")
         name = mdp._actions.name(action) if mdp._actions.named else f"action {action}"
-        return f"{name} pays {amount(mdp.r[self.state, action])}", ", ".join(outcomes)
+        return f"{name} pays {amount(self._rewards[action])}", ", ".join(outcomes)

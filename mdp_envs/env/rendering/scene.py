@@ -67,8 +67,8 @@ class Scene(ABC):
         left, action, reward = self.moves[-1]
         names = self.mdp._actions
         caption = f"action {names.name(action)}"
-        if not self.mdp.feasible[left, action]:
-            caption += f" (infeasible, played as {names.name(self.mdp.feasible[left].argmax())})"
+        if not (feasible := self.mdp._masks[left])[action]:
+            caption += f" (infeasible, played as {names.name(int(feasible.argmax()))})"
         ended = ", episode over" if self.mdp.terminal[self.state] else ""
         return f"{caption}, reward {amount(reward)}{ended}"
 

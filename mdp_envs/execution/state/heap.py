@@ -226,6 +226,8 @@ class Heap:
                 self._patches.set_item(vars(value), "_np_random", GeneratorProxy())
             if getattr(value, "_np_random_seed", 0) is None:
                 self._patches.set_item(vars(value), "_np_random_seed", -1)
+        for name, item in value._for_tracing().items() if isinstance(value, TabularEnv) else ():
+            self._patches.set_item(vars(value), name, item)
         for cls in kind.__mro__ if isinstance(value, TabularEnv) else ():
             for name, member in vars(cls).items():
                 # Filling one of our caches would look like a change of state.

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from mdp_envs.internal.threads import in_parallel
 from mdp_envs.internal.types import Array, Floats, Indices, Integers
+from mdp_envs.mdp.outcomes import run_means
 from mdp_envs.mdp.sampling import RowSampler
 from mdp_envs.mdp.stages import kernels
 
@@ -66,6 +67,14 @@ class Draws(Stored):
         """The sum of ``values`` over the outcomes of each branch."""
         owners = np.repeat(self.branch_cuts[:-1], np.diff(self.cuts)) + self.branch
         return np.bincount(owners, values).astype(np.float64, copy=False)
+
+    @cached_property
+    def by_branches(self) -> "Draws":
+        """The laws with one outcome for each branch, which pays the branch's mean reward."""
+        owners = np.repeat(self.branch_cuts[:-1], np.diff(self.cuts)) + self.branch
+        starts = np.flatnonzero(np.diff(owners, prepend=-1))
+        rewards = run_means(self.probability, self.reward, starts, self.masses)
+        return Draws(self.branch_cuts, self.branch[starts], self.masses, rewards)
 
     def means(self, values: Floats) -> Floats:
         """``(K,)``: the mean of ``values`` under each law."""
@@ -185,11 +194,16 @@ class Block(Stored):
 
     def play(self, rows: Indices, uniform: Floats) -> tuple[Indices, Floats]:
         """The end that each uniform number leads to from its row, and the reward on the way."""
-        draws, rows, rewards = self.draws, rows.astype(np.intp), np.zeros(len(rows))
-        tables = draws.cuts, draws.branch, draws.thresholds, draws.reward
-        uniform = np.array(uniform, np.float64)
-        kernels.play(len(self.ends), self.graph, self.law, tables, uniform, rows, rewards)
+        rows, rewards = rows.astype(np.intp), np.zeros(len(rows))
+        kernels.play(*self.playing, np.array(uniform, np.float64), rows, rewards)
         return rows, rewards
+
+    @property
+    def playing(self) -> tuple[int, kernels.Graph, Array, tuple[Array, ...]]:
+        """The arguments of `kernels.play` that describe the block."""
+        draws = self.draws
+        tables = draws.cuts, draws.branch, draws.thresholds, draws.reward
+        return len(self.ends), self.graph, self.law, tables
 
     def count_ends(self, row: int) -> int:
         """How many ends a row leads to."""

@@ -64,6 +64,16 @@ class Stages(Stored):
         """A sum over one row of so many entries rounds as much as a mean over the stages can."""
         return max(block.n_terms for block in self.blocks)
 
+    @cached_property
+    def draws_pay(self) -> bool:
+        """Whether any part of a reward depends on a draw."""
+        return any(block.draws.reward.any() for block in self.blocks)
+
+    @cached_property
+    def detail_names(self) -> tuple[str, ...]:
+        """The optional columns that some block has."""
+        return tuple(sorted({name for block in self.blocks for name in block.details}))
+
     def expected(self, values: Floats, out: Floats | None = None) -> Floats:
         """For each cell, the mean of the finite ``values`` of the next state.
 
@@ -84,7 +94,7 @@ class Stages(Stored):
     @cached_property
     def mean_rewards(self) -> Floats:
         """``(C, A)``: the expected reward of the whole step."""
-        if not any(block.draws.reward.any() for block in self.blocks):
+        if not self.draws_pay:
             return self.reward
         later = np.empty(self.offsets[-1])
         for block, own in self._parts(later):

@@ -5,55 +5,158 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from mdp_envs.internal.memory import require_memory
-from mdp_envs.internal.names import Names
-from mdp_envs.internal.types import Floats, Mask
-from mdp_envs.mdp.model import MDP
+from mdp_envs.internal.names import Names, read_names
+from mdp_envs.internal.scalars import read_flag
+from mdp_envs.internal.types import Array, Floats, Indices, Mask
+from mdp_envs.mdp import arguments
+from mdp_envs.mdp.dropped_rewards import warn_of_dropped_rewards
+from mdp_envs.mdp.masks import SharedMasks
+from mdp_envs.mdp.model import MDP, frozen, require_dense
+from mdp_envs.mdp.outcomes import OutcomeList, OutcomeTable
+from mdp_envs.mdp.replace import Changes, Replacement, keeps_transitions
+from mdp_envs.mdp.stages import edits, table
 from mdp_envs.mdp.stages.chain import Stages
-from mdp_envs.mdp.stages.table import multiplied
-
-_BYTES_PER_TRANSITION = 60  # while the table is made
+from mdp_envs.mdp.stages.products import Products, arrays_of
+from mdp_envs.mdp.tables import require_an_action
 
 
 class StagedMDP(MDP):
-    """An `MDP` whose table is made only on demand.
+    """An `MDP` whose table is made only on demand. The arrays are frozen, and not copied.
 
     ``feasible`` has the C rows of ``stages.cell``, or is None if every action is.
     """
 
+    _lists_transitions = False
+
     def __init__(
         self, stages: Stages, initial: Floats, feasible: Mask | None, states: Names, actions: Names
     ) -> None:
-        self._stages, self._initial, self._feasible_rows = stages, initial, feasible
+        self._stages, self._initial = stages, initial
+        self._feasible_rows = None if feasible is None or feasible.all() else feasible
         self._states, self._actions, self._added_end = states, actions, states.has_end
         self._terminal = stages.row < 0
+        self._freeze()
+
+    def _freeze(self) -> None:
+        details = (x for block in self._stages.blocks for x in block.details.values())
+        own = self._initial, self._terminal, self._feasible_rows
+        for array in (*own, *arrays_of(self._stages), *details):
+            frozen(array)
 
     @cached_property
     def _r(self) -> Floats:  # type: ignore[override]
         rewards, row = self._stages.mean_rewards, self._stages.row
-        if len(row) == len(rewards) and np.array_equal(row, np.arange(len(row))):
-            return rewards
-        rewards = rewards[row]
-        rewards[self._terminal] = 0
-        return rewards
+        if not np.array_equal(row, np.arange(len(rewards))):
+            rewards = rewards[row] if len(rewards) else np.empty(self._masks.shape)
+            rewards[self._terminal] = 0
+        return frozen(rewards)
 
     @cached_property
     def _feasible(self) -> Mask:  # type: ignore[override]
-        if self._feasible_rows is None:
-            return np.broadcast_to(True, (self.n_states, self.n_actions))
-        return self._feasible_rows[self._stages.row] | self._terminal[:, None]
+        return frozen(self._masks.whole())
+
+    @property
+    def _masks(self) -> SharedMasks:
+        return SharedMasks(self._stages.row, self._feasible_rows, self.n_actions)
+
+    @property
+    def _outcome_columns(self) -> set[str]:
+        return set(self._stages.detail_names) | ({"reward"} if self._stages.draws_pay else set())
+
+    def _draw(self, rows: Indices, uniform: Floats) -> tuple[Indices, dict[str, Array]]:
+        stages = self._stages
+        targets, rewards, arrived = stages.play(*np.divmod(rows, self.n_actions), uniform)
+        columns = table.details_of(stages, None, rows, rows)
+        for block, cases, ends, places in arrived:
+            for name, values in table.details_of(stages, block, ends, places).items():
+                columns[name][cases] = values
+        return targets, {"reward": rewards, **columns}
+
+    def _outcomes_of(self, rows: Indices, distinct: bool) -> OutcomeList:
+        listed = table.list_outcomes(self._stages, rows)
+        return listed.distinct() if distinct else listed
+
+    def _transitions_of(self, rows: Indices) -> tuple[sp.csr_array, Floats]:
+        P, rewards = table.multiplied(self._stages, rows)
+        return P, np.add.reduceat(P.data * rewards, P.indptr[:-1])
 
     @cached_property
-    def _table(self) -> tuple[sp.csr_array, Floats]:
-        count = self._stages.n_transitions
-        what = f"The table of this model, with about {count:.2g} transitions,"
-        require_memory(_BYTES_PER_TRANSITION * count, what, "The planners do not need it.")
-        return multiplied(self._stages, np.arange(self.n_states * self.n_actions))
+    def _table(self) -> tuple[sp.csr_array, Floats | None]:
+        P, rewards = table.multiplied(self._stages)
+        return frozen(P), frozen(rewards) if self._stages.draws_pay else None
 
     @property
     def _stored(self) -> sp.csr_array:  # type: ignore[override]
         return self._table[0]
 
     @property
-    def _transition_rewards(self) -> Floats:  # type: ignore[override]
+    def _transition_rewards(self) -> Floats | None:  # type: ignore[override]
         return self._table[1]
+
+    @cached_property
+    def _dense(self) -> Floats:
+        table.require_table(self._stages)
+        require_dense(self.n_states, self.n_actions)
+        return frozen(self._stored.toarray())
+
+    def _with_table(self) -> MDP:
+        table.require_table(self._stages)
+        kept = self._outcome_table() if self._outcome_columns else None
+        mdp = MDP.__new__(MDP)
+        shared = "_states", "_actions", "_added_end", "_order_discovered", "_initial", "_terminal"
+        for name in (*shared, "_stored", "_transition_rewards", "_r", "_feasible"):
+            setattr(mdp, name, getattr(self, name))
+        mdp._from_outcomes = self._stages.draws_pay
+        mdp._keep_outcomes(kept, self._rewards_are_means)
+        return mdp
+
+    def _outcome_table(self) -> OutcomeTable:
+        """Every outcome, with one law for the states that share a row."""
+        stages, A = self._stages, self.n_actions
+        _, states, shared = np.unique(stages.row, return_index=True, return_inverse=True)
+        pairs = (states[:, None] * A + np.arange(A)).ravel()
+        laws, targets, weights, columns = table.list_outcomes(stages, pairs)
+        outcomes = OutcomeTable.of(len(pairs), laws, targets, weights, **columns)
+        return outcomes.of_rows((shared[:, None] * A + np.arange(A)).ravel())
+
+    def _replaced(self, changes: Changes) -> MDP:
+        if not keeps_transitions(self, changes) or (new := Replacement(self, changes)).ends_all():
+            return self._with_table()._replaced(changes)
+        S, A = self.n_states, self.n_actions
+        states = new.states.with_end(self._states.end) if self._added_end else new.states
+        actions = read_names("action", A, changes.get("action_names", self._actions))
+        terminal, stages, rows = new.terminal_in(S), self._stages, self._feasible_rows
+        normalize = read_flag(changes.get("normalize", False), "normalize")
+        read_flag(changes.get("copy", True), "copy")
+        if changes.keys() & {"r", "feasible", "terminal"}:
+            new.check_overwritten(new.played())
+            stages, rows = self._with_pairs(new, states, actions)
+        initial = arguments.read_initial(new.initial_in(S, states), states, terminal, normalize)
+        mdp = StagedMDP(stages, initial, rows, states, actions)
+        mdp._order_discovered = self._order_discovered
+        mdp._rewards_are_means = self._rewards_are_means and "r" not in changes
+        return mdp
+
+    def _with_pairs(self, new: Replacement, states: Names, actions: Names) -> tuple[Stages, Mask]:
+        """The stages and their feasible actions under a new ``r``, ``feasible`` or ``terminal``."""
+        S = self.n_states
+        terminal, feasible = new.terminal_in(S), new.feasible_in(S)
+        r = new.rewards_in(S, S) if "r" in new.changes else None
+        if r is not None:
+            feasible &= r != -np.inf
+        feasible[terminal] = True
+        require_an_action(feasible, states)
+        live = feasible & ~terminal[:, None]
+        if r is not None and (odd := live & ~np.isfinite(r)).any():
+            s, a = np.unravel_index(odd.argmax(), odd.shape)
+            raise ValueError(
+                f"r[{s}, {a}] ({states.label(int(s))}, {actions.label(int(a))}) is {r[s, a]}. "
+                "Give a finite reward, or -inf to mark the action infeasible."
+            )
+        if r is not None or not np.array_equal(terminal, self._terminal):
+            rewards = self._r if r is None else r
+            warn_of_dropped_rewards(Products(self._stages), rewards, live, terminal, states)
+        stages = edits.with_pairs(self._stages, terminal, feasible, r)
+        rows = np.empty(stages.cell.shape, bool)
+        rows[stages.row[~terminal]] = feasible[~terminal]
+        return stages, rows

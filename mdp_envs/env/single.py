@@ -196,10 +196,10 @@ class TabularEnv(Tabular, gym.Env[Any, Any]):
         """Close the window of the human render mode."""
         self._screen.close()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name not in self._DERIVED}
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         # The model cannot change, so a tree search may copy the environment at any size.
         for shared in (self._mdp, self._observations, self._actions, self._masks):
             memo.setdefault(id(shared), shared)

@@ -73,7 +73,7 @@ def save(mdp: MDP, path: str | os.PathLike[str]) -> None:
     ends, the feasible actions and the names. A warning says what a file cannot keep: a name that is
     no string, number, None or tuple of these is saved as text, and a CSV file has no place for a
     tabulated environment's truncations. A file that is already there is replaced only once the new
-    one is whole.
+    one is whole. A model that is held in stages stays so in an ``.npz`` file. CSV takes its table.
     """
     if not isinstance(mdp, MDP):
         raise TypeError(

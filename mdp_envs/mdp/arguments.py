@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from mdp_envs.internal.arrays import FLOAT32_SLACK, real_array, sum_tolerance
 from mdp_envs.internal.messages import Message
 from mdp_envs.internal.names import Names
-from mdp_envs.internal.types import Floats, Mask
-from mdp_envs.mdp.screening import Screened, read_only, screen_dense, screen_sparse
+from mdp_envs.internal.types import Array, Floats, Mask
+from mdp_envs.mdp.screening import Matrix, Screened, read_only, screen_dense, screen_sparse
 
 
 def read_transitions(P: Any, copy: bool = True) -> tuple[Screened, int, int]:
@@ -61,7 +61,7 @@ def _dense_shape(shape: tuple[int, ...]) -> tuple[int, int]:
     raise ValueError(f"P has shape {shape}, but must have shape (states, actions, states).{hint}")
 
 
-def canonical(matrix: Any, argument: str, copy: bool = True) -> sp.csr_array:
+def canonical(matrix: Array | sp.sparray, argument: str, copy: bool = True) -> sp.csr_array:
     """A float64 CSR copy with sorted columns, no repeats, no zeros and the narrowest indices.
 
     Without ``copy``, arrays that are in that form already are borrowed, read-only.
@@ -91,7 +91,7 @@ def canonical(matrix: Any, argument: str, copy: bool = True) -> sp.csr_array:
     return own
 
 
-def read_rewards(r: Any, S: int, A: int, copy: bool = True) -> tuple[Any, bool]:
+def read_rewards(r: Any, S: int, A: int, copy: bool = True) -> tuple[Matrix, bool]:
     """``r`` as ``(S, A)`` or as ``(S * A, S)``, and whether it is the latter."""
     sparse = not isinstance(r, np.ndarray) and sp.issparse(r)
     array: Any = r if sparse else real_array(r, "r")
@@ -126,11 +126,11 @@ def read_feasible(feasible: ArrayLike | None, S: int, A: int) -> Mask:
     return np.ascontiguousarray(mask == 1)
 
 
-def resized(table: Any, S: int, A: int) -> Any:
+def resized(table: Matrix, S: int, A: int) -> Matrix:
     """A table shaped like ``P``, cut or padded with zeros to S states. It may share memory."""
     if table.shape[1] >= S:
         return table if table.shape[1] == S else table[: S * A, :S]
-    if not sp.issparse(table):
+    if isinstance(table, np.ndarray):
         return np.pad(table, ((0, S * A - table.shape[0]), (0, S - table.shape[1])))
     indptr = np.pad(table.indptr, (0, S * A - table.shape[0]), mode="edge")
     return sp.csr_array((table.data, table.indices, indptr), shape=(S * A, S))

@@ -1,23 +1,30 @@
-"""Telling a reward that was meant for a terminal state from one that only fills its row.
+"""Warning where a terminal state's reward looks intended, and not like a filler of its row.
 
 A terminal state's rewards are dropped either way. The thresholds here decide only whether the user
 is warned. They were set on textbook grids, queues with holding costs and random models.
 """
 
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.names import Names
-from mdp_envs.internal.types import Floats, Mask
+from mdp_envs.internal.types import Array, Floats, Mask
 
 _SAMPLED_STATES = 2048
 _TOLERANCE = 1e-5  # relative; expected rewards may have been summed in float32
 
 
+class Multiplier(Protocol):
+    """Transitions in any form that can be multiplied by a vector on either side."""
+
+    def __matmul__(self, values: Floats, /) -> Floats: ...
+    def __rmatmul__(self, weights: Array, /) -> Floats: ...
+
+
 def warn_of_dropped_rewards(
-    P: Any,
+    P: Multiplier,
     r: Floats,
     live: Mask,
     terminal: Mask,
@@ -84,17 +91,17 @@ def _outlying(values: Floats, others: Floats) -> Mask:
     return (values < max(lower, least - margin)) | (values > min(upper, most + margin))
 
 
-def _rewards_arrival(P: Any, r: Floats, live: Mask, terminal: Mask) -> bool:
+def _rewards_arrival(P: Multiplier, r: Floats, live: Mask, terminal: Mask) -> bool:
     """Whether ``r`` is ``P @ arrival``, with one arrival reward for all but the terminal states."""
     played = live.ravel()
     with np.errstate(all="ignore"):
         rest = (r.ravel() - P @ np.where(terminal, r[:, 0], 0))[played]
-        going_on = (P @ (1.0 - terminal))[played]
+        going_on = (P @ np.where(terminal, 0.0, 1.0))[played]
         step = rest @ going_on / (going_on @ going_on) if going_on.any() else 0
         return bool(np.abs(rest - step * going_on).max() <= _TOLERANCE * np.abs(r[live]).max())
 
 
-def _not_received(P: Any, excess: Floats, live: Mask, bonus: Floats) -> Mask:
+def _not_received(P: Multiplier, excess: Floats, live: Mask, bonus: Floats) -> Mask:
     """The states with a ``bonus`` that some action enters without receiving its share of it.
 
     Rewards that are made as ``P @ arrival`` hold that share, and fill the terminal rows as well.

@@ -50,5 +50,5 @@ class SharedMasks:
     def whole(self) -> Mask:
         """The ``(S, A)`` array. It takes no memory if every action is allowed."""
         if self.rows is None:
-            return np.broadcast_to(True, self.shape)
+            return np.broadcast_to(np.frombuffer(b"\1", bool), self.shape)  # it cannot be unlocked
         return self.take(np.arange(len(self.row)), 0)

@@ -188,7 +188,7 @@ class MDP:
         """The number of the action called ``name``."""
         return self._actions.index(name)
 
-    def replace(self, **changes: Any) -> "MDP":
+    def replace(self, **changes: object) -> "MDP":
         """A new model with some of the constructor's arguments changed, and all else kept.
 
         Transition rewards, exits and an added end state are kept too, and arrays may omit that
@@ -258,15 +258,15 @@ class MDP:
     def __repr__(self) -> str:
         return f"MDP(n_states={self.n_states}, n_actions={self.n_actions})"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         members = (member for kind in type(self).__mro__ for member in vars(kind).items())
         derived = {name for name, member in members if isinstance(member, cached_property)}
         return {name: value for name, value in vars(self).items() if name not in derived}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         if "_paid" in state:  # its name in release 0.1
-            self._transition_rewards = vars(self).pop("_paid")
+            vars(self)["_transition_rewards"] = vars(self).pop("_paid")
         self._freeze()  # pickle and deepcopy drop the read-only flags
 
     @property

@@ -215,11 +215,12 @@ def _rows(array: Array, size: int, fill: bool = False) -> Array:
     return np.concatenate([array, np.full((size - len(array), *array.shape[1:]), fill)])
 
 
-def _size(given: Any, mdp: Model) -> int:
+def _size(given: object, mdp: Model) -> int:
     """The number of states that an array is for: all of them, unless it omits an added end."""
     n = mdp._n_observed
-    rows = given.shape[0] if sp.issparse(given) else len(given) if isinstance(given, Sized) else n
-    if getattr(given, "shape", None) == (n * mdp.n_actions, n):
+    shape: tuple[int, ...] = getattr(given, "shape", ())
+    rows = shape[0] if sp.issparse(given) else len(given) if isinstance(given, Sized) else n
+    if shape == (n * mdp.n_actions, n):
         return n
     return n if rows == n else mdp.n_states
 
@@ -264,7 +265,7 @@ def _with_known_rewards(
     before = arguments.resized(mdp.transitions, states.size, mdp.n_actions)
     # An exit's row serves only to average its rewards, so it keeps the row that they belong to.
     rows = np.arange(len(exits))
-    P = sp.vstack([sp.csr_array(P), before], format="csr")[rows + len(rows) * exits]
+    P = sp.vstack([sp.csr_array(P), before], format="csr")[np.where(exits, rows + len(rows), rows)]
     new = sp.coo_array((P != 0) > (before != 0))
     if (unknown := np.flatnonzero(played[new.row])).size:
         s, a = divmod(new.row[unknown[0]], mdp.n_actions)

@@ -14,6 +14,8 @@ from mdp_envs.internal.types import Array, Floats, Mask
 from mdp_envs.mdp.arguments import canonical, resized
 from mdp_envs.mdp.dropped_rewards import warn_of_dropped_rewards
 
+_GIVE_FINITE = "Give a finite reward, or -inf to mark the action infeasible."
+
 
 @dataclass
 class Tables:
@@ -90,10 +92,7 @@ class Tables:
         return self.P.data if sparse else self.P.reshape(-1)
 
     def _place(self, table: str, row: int, target: int | None = None) -> str:
-        s, a = divmod(int(row), self.actions.size)
-        index = f"{s}, {a}" if target is None else f"{s}, {a}, {target}"
-        onward = "" if target is None else f", next {self.states.label(target)}"
-        return f"{table}[{index}] ({self.states.label(s)}, {self.actions.label(a)}{onward})"
+        return _place(self.states, self.actions, table, row, target)
 
     def _first_live(self, flagged: Mask, live: Mask) -> tuple[int, int, int] | None:
         """The position, row and column of the first flagged entry of P in a live row, if any."""
@@ -148,19 +147,15 @@ class Tables:
             self.P /= divisor[:, None]
 
     def _check_rewards(self, live: Mask) -> None:
-        way_out = "Give a finite reward, or -inf to mark the action infeasible."
         if self.transition_rewards is not None:
             odd = ~np.isfinite(self.transition_rewards)
             if found := self._first_live(odd, live):
                 entry, row, target = found
                 value = _spelled(self.transition_rewards[entry])
-                raise ValueError(f"{self._place('r', row, target)} is {value}. {way_out}")
+                raise ValueError(f"{self._place('r', row, target)} is {value}. {_GIVE_FINITE}")
             self.transition_rewards[odd] = 0
             self.r = self._expected(self.transition_rewards).reshape(self.r.shape)
-        wrong = np.flatnonzero(live & ~np.isfinite(self.r).ravel())
-        if wrong.size:
-            value = _spelled(self.r.flat[wrong[0]])
-            raise ValueError(f"{self._place('r', wrong[0])} is {value}. {way_out}")
+        require_finite_rewards(self.r, live, self.states, self.actions)
 
     def _expected(self, rewards: Floats) -> Floats:
         """Each row's mean reward. It is exact where the row's rewards are all equal."""
@@ -227,6 +222,20 @@ def require_an_action(feasible: Mask, states: Names) -> None:
             f"No action is feasible in {states.listing(stuck)}. "
             "Allow an action there, or list the state in terminal."
         )
+
+
+def require_finite_rewards(r: Floats, live: Mask, states: Names, actions: Names) -> None:
+    """Refuse a reward that is not finite, in a pair that ``live`` marks as playable."""
+    if (wrong := np.flatnonzero(live.ravel() & ~np.isfinite(r).ravel())).size:
+        place = _place(states, actions, "r", int(wrong[0]))
+        raise ValueError(f"{place} is {_spelled(r.flat[wrong[0]])}. {_GIVE_FINITE}")
+
+
+def _place(states: Names, actions: Names, table: str, row: int, target: int | None = None) -> str:
+    s, a = divmod(int(row), actions.size)
+    index = f"{s}, {a}" if target is None else f"{s}, {a}, {target}"
+    onward = "" if target is None else f", next {states.label(target)}"
+    return f"{table}[{index}] ({states.label(s)}, {actions.label(a)}{onward})"
 
 
 def spelled_probability(value: float) -> str:

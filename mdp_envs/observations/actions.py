@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
-from mdp_envs.internal.types import Array, Indices, Mask, Space
+from mdp_envs.internal.types import Array, Indices, Integers, Mask, Space
 
 
 class Actions(Sequence[Any]):
@@ -27,7 +27,7 @@ class Actions(Sequence[Any]):
     def __init__(self, space: Space | int, names: Sequence[Any] | None = None) -> None:
         self.names = None if names is None else tuple(names)
         self._shape: tuple[int, ...] = ()
-        self._start: Any = 0
+        self._start: int | Integers = 0
         if isinstance(space, int):
             self._sizes: tuple[int, ...] = (space,)
             return
@@ -48,7 +48,7 @@ class Actions(Sequence[Any]):
     def __len__(self) -> int:
         return math.prod(self._sizes)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice) -> Any:
         chosen = range(len(self))[index]
         if isinstance(chosen, range):
             return [self[a] for a in chosen]

@@ -22,7 +22,7 @@ _LEAST_SPARSE_WIDTH, _MOST_SPARSE_SHARE = 64, 1 / 8
 
 
 def parts(space: Space, path: Path = ()) -> Iterator[tuple[Path, Space]]:
-    """The spaces inside nested ``Dict`` and ``Tuple`` spaces, each with the way to it."""
+    """The spaces inside nested ``Dict`` and ``Tuple`` spaces, each with its path."""
     if isinstance(space, spaces.Dict | spaces.Tuple):
         for step, part in subspaces(space):
             yield from parts(part, (*path, step))
@@ -42,7 +42,7 @@ def pick(value: Any, path: Path) -> Any:
     return value
 
 
-def join(space: Space, values: Iterator[Any]) -> Any:
+def join(space: Space, values: Iterator[object]) -> Any:
     """The observation or batch whose parts are ``values``, in the order of `parts`."""
     if isinstance(space, spaces.Dict):
         return {key: join(part, values) for key, part in space.spaces.items()}
@@ -68,7 +68,7 @@ def key_orders(space: Space, value: Any, path: Path = ()) -> dict[Path, list[Any
     return orders
 
 
-def hashable(value: Any) -> Hashable:
+def hashable(value: object) -> Hashable:
     """``value`` with tuples for its arrays, lists and dicts, and Python's numbers for NumPy's."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
@@ -89,7 +89,7 @@ class Column:
         self.space = space
         self._values: Any = []
 
-    def add(self, value: Any) -> None:
+    def add(self, value: object) -> None:
         """Store a copy, as a wrapper may write each observation into the same buffer."""
         self._values.append(deepcopy(value))
 
@@ -138,10 +138,11 @@ class NumberColumn(Column):
         self._width = int(np.prod(space.shape or ()))
         self._pending: list[Array] = []
         self._first: Any = None  # the flattened first value, if the others are stored sparsely
-        self._shape, self._kind = space.shape, np.ndarray
+        self._shape = space.shape
+        self._kind: type = np.ndarray
 
     @classmethod
-    def of(cls, space: Space, rows: Any) -> Self:
+    def of(cls, space: Space, rows: Array | sp.csr_array) -> Self:
         """A closed column of ``(n, width)`` rows: an array, or a CSR matrix of their nonzeros."""
         column = cls(space)
         column._values = rows
@@ -149,7 +150,7 @@ class NumberColumn(Column):
             column._first = np.zeros(column._width, rows.dtype)
         return column
 
-    def add(self, value: Any) -> None:
+    def add(self, value: object) -> None:
         array = np.array(value)
         if array.size != self._width or array.dtype.kind not in "biuf":
             raise ValueError(f"{value!r:.100} does not fit the space {self.space}")

@@ -1,7 +1,7 @@
 """What an agent sees in each state of a model."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from types import MappingProxyType
@@ -29,6 +29,7 @@ from mdp_envs.observations.columns import (
     parts,
     pick,
 )
+from mdp_envs.observations.layout import Layout
 from mdp_envs.observations.lookup import UNKNOWN, Lookup, lookup_for
 
 States = Indices
@@ -44,7 +45,7 @@ class Observations(Sequence[Any]):
         Where the states lie on a grid, for pictures.
     """
 
-    layout: Any = None
+    layout: Layout | None = None
 
     def __init__(self, size: int) -> None:
         self._size = size
@@ -52,7 +53,7 @@ class Observations(Sequence[Any]):
     def __len__(self) -> int:
         return self._size
 
-    def __getitem__(self, state: Any) -> Any:
+    def __getitem__(self, state: int | slice) -> Any:
         states = range(self._size)[state]
         return [self.one(s) for s in states] if isinstance(states, range) else self.one(states)
 
@@ -204,12 +205,13 @@ class ListedObservations(Observations):
     _keys: Observations | None = None  # what `key` gives, where these were rescaled from it
     # A `Dict` space sorts its keys, but an agent may rely on the order that the environment gives.
     _orders: Mapping[Path, list[Any]] = MappingProxyType({})
-    _container: Any = None  # `list` or `np.array`, if the environment gives one under a `Tuple`
+    # `list` or `np.array`, if the environment gives one under a `Tuple`
+    _container: Callable[[Any], object] | None = None
 
     def __init__(
         self,
         space: Space,
-        observations: Iterable[Any],
+        observations: Iterable[object],
         terminal: ArrayLike | None = None,
     ) -> None:
         columns = {path: column_for(part) for path, part in parts(space)}
@@ -234,7 +236,9 @@ class ListedObservations(Observations):
         self._keep(space, columns, size, terminal)
 
     @classmethod
-    def from_rows(cls, space: Space, rows: Any, terminal: ArrayLike | None = None) -> Self:
+    def from_rows(
+        cls, space: Space, rows: Array | sp.csr_array, terminal: ArrayLike | None = None
+    ) -> Self:
         """The observations whose flattened entries are the rows of an array or a CSR matrix."""
         listed = cls.__new__(cls)
         listed._keep(space, {(): NumberColumn.of(space, rows)}, rows.shape[0], terminal)
@@ -268,7 +272,7 @@ class ListedObservations(Observations):
         self._space, self._columns, self._size = space, columns, size
         self._terminal = np.zeros(size, bool) if terminal is None else np.array(terminal, bool)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_lookup"}
 
     @property
@@ -361,7 +365,7 @@ class ListedObservations(Observations):
         return lookup_for(list(self._columns.values()), self._terminal[: self._size])
 
 
-def read_observation(observation: Any, mdp: MDP) -> Observations:
+def read_observation(observation: object, mdp: MDP) -> Observations:
     """The observations of ``mdp`` that an environment's keyword ``observation`` asks for."""
     if isinstance(observation, Observations):
         if len(observation) != mdp.n_states:

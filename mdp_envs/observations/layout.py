@@ -50,13 +50,13 @@ class Layout:
         return replace(self, coordinates=self.coordinates[old], marks=marks)
 
 
-def keep_origin(mdp: Any, layout: Layout | None, action_names: tuple[str, ...] | None) -> None:
+def keep_origin(mdp: object, layout: Layout | None, action_names: tuple[str, ...] | None) -> None:
     """Let a model that was read from an environment be drawn and reported as that would be."""
     if layout or action_names:
-        mdp._origin = layout, action_names
+        vars(mdp)["_origin"] = layout, action_names
 
 
-def origin_of(mdp: Any) -> tuple[Layout | None, tuple[str, ...] | None]:
+def origin_of(mdp: object) -> tuple[Layout | None, tuple[str, ...] | None]:
     """The layout and the action names that `keep_origin` was given."""
     return getattr(mdp, "_origin", (None, None))
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import Any
+from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
@@ -31,7 +31,7 @@ from mdp_envs.reading.functions import explain, function_of, views_of
 from mdp_envs.reading.masks import masker_among, masks_of
 from mdp_envs.reading.problem import Problem
 from mdp_envs.reading.purity import NotPure, Views
-from mdp_envs.reading.transforms import composed, with_layout
+from mdp_envs.reading.transforms import Function, composed, with_layout
 from mdp_envs.tabulation import tabulate
 
 
@@ -51,8 +51,8 @@ class Reader:
     """
 
     env: Layer
-    reward: Callable[[float], Any] | None = None
-    initial: Any = None
+    reward: Callable[[float], SupportsFloat] | None = None
+    initial: object = None
     normalize: bool = False
     options: dict[str, Any] = field(default_factory=dict)
 
@@ -150,7 +150,7 @@ class Reader:
         inside, outside = self._split(layers)
         views, env = views_of(self._layers, tabulated=layers), _restacked(layers, inside)
         if reward := self._reward_function(outside, views):
-            remembered: Any = cache(reward)
+            remembered: Function = cache(reward)
             env = gym.wrappers.TransformReward(env, remembered)  # before outcomes are merged
         if (limit := time_limit_of(self._layers)) and limit != time_limit_of(layers):
             env = gym.wrappers.TimeLimit(env, limit)
@@ -185,7 +185,7 @@ class Reader:
 
     def _reward_function(
         self, effects: list[Effect], views: Views
-    ) -> Callable[[float], Any] | None:
+    ) -> Callable[[float], SupportsFloat] | None:
         own = among(effects, EffectKind.REWARD)
         functions = [function_of(own, views)] if own else []
         if self.reward is not None and not self._rewards_normalised:

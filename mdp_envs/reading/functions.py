@@ -1,6 +1,6 @@
 """The functions of an environment's wrappers, each proved pure as it is called."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -20,7 +20,7 @@ from mdp_envs.internal.wrappers import (
 from mdp_envs.observations.columns import hashable
 from mdp_envs.reading.purity import NotPure, Varies, Views
 from mdp_envs.reading.tables import has_known_code
-from mdp_envs.reading.transforms import composed
+from mdp_envs.reading.transforms import Function, composed
 
 # What ``step`` and ``reset`` write in our environments and in Gymnasium's toy-text ones.
 _STEPPED = {
@@ -55,7 +55,7 @@ def views_of(layers: Iterable[Layer], tabulated: Iterable[Layer] = ()) -> Views:
     return Views(lambda x: _may_vary if id(x) in unknown else varying_attributes(x), layers)
 
 
-def function_of(effects: Sequence[Effect], views: Views) -> Callable[[Any], Any]:
+def function_of(effects: Sequence[Effect], views: Views) -> Function:
     """What ``effects`` in turn make of one value. In any doubt a call raises `NotPure`."""
     return composed([_checked(effect, views) for effect in effects])
 
@@ -69,12 +69,12 @@ def explain(refusal: NotPure) -> str:
     return why
 
 
-def _checked(effect: Effect, views: Views) -> Callable[[Any], Any]:
+def _checked(effect: Effect, views: Views) -> Function:
     function = views.pure(effect.function)
     if effect.batched:
         function = _for_one_copy(effect, function)
 
-    def call(value: Any) -> Any:
+    def call(value: object) -> object:
         try:
             return function(value)
         except NotPure as refusal:
@@ -87,7 +87,7 @@ def _may_vary(name: str) -> bool:
     return name not in _FIXED
 
 
-def _for_one_copy(effect: Effect, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def _for_one_copy(effect: Effect, function: Function) -> Function:
     """A vector wrapper's function of one value, checked to treat copies alike and apart."""
     wrapper, n = effect.wrapper, effect.wrapper.num_envs
     if effect.change is EffectKind.REWARD:
@@ -97,13 +97,13 @@ def _for_one_copy(effect: Effect, function: Callable[[Any], Any]) -> Callable[[A
     else:
         given, returned = (space_of(env, "action") for env in (wrapper, wrapper.env))
     unstack = partial(iterate, batch_space(returned, n))
-    before: list[Any] = []  # the last value and its result
+    before: list[object] = []  # the last value and its result
 
-    def results(values: list[Any]) -> list[Any]:
+    def results(values: list[object]) -> list[object]:
         empty: Any = create_empty_array(given, n)
         return list(unstack(function(concatenate(given, values, empty))))
 
-    def call(value: Any) -> Any:
+    def call(value: object) -> object:
         alone = results([value] * n)
         key = hashable(alone[0])
         other, other_key = before or (value, key)

@@ -113,7 +113,7 @@ class Problem:
     def __repr__(self) -> str:
         return f"Problem({self.mdp}, {self.observations}, time_limit={self.time_limit})"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         state = vars(self) | dict.fromkeys(
             ("read_masks", "read_again", "locate", "changed_setting")
         )

@@ -58,7 +58,7 @@ _NOT_FORWARDED = {
     *("__init_subclass__", "__class_getitem__", "__subclasshook__", "__set_name__"),
 }
 _LRU_CACHE = type(cache(abs))
-_ABSENT: Any = object()
+_ABSENT = object()
 
 Varies = Callable[[str], bool]  # whether the attribute of this name changes as episodes go on
 
@@ -83,8 +83,10 @@ class Views:
         Values to show for varying attributes, by the ``id`` of the owner and the name.
     """
 
-    def __init__(self, varies_in: Callable[[Any], Varies | None], owners: Iterable[object]) -> None:
-        self.supplied: dict[tuple[int, str], Any] = {}
+    def __init__(
+        self, varies_in: Callable[[object], Varies | None], owners: Iterable[object]
+    ) -> None:
+        self.supplied: dict[tuple[int, str], object] = {}
         self._varies_in = varies_in
         self._refusal: str | None = None
         self._views: dict[int, tuple[Any, Any]] = {}  # each keeps its original, and so its id
@@ -106,7 +108,7 @@ class Views:
         """``function`` on views. A call raises `NotPure` unless it is proved pure on its input."""
         viewed = self.view(function)
 
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: object) -> object:
             try:
                 result = viewed(*arguments)
             except Exception as error:
@@ -203,7 +205,7 @@ class Views:
         vars(view).update(self.view(vars(function)))
         return view
 
-    def _global(self, names: dict[str, Any], name: str) -> Any:
+    def _global(self, names: dict[str, object], name: str) -> object:
         value = names[name] if name in names else vars(builtins)[name]
         return self._super if value is super else self.view(value)
 
@@ -218,7 +220,7 @@ class Views:
 
     def _proxy(self, target: Any, attribute: Callable[[str], Any]) -> Any:
         kind = type(target)
-        special: dict[str, Any] = {
+        special: dict[str, object] = {
             name: lambda _, *a, name_=name, **k: attribute(name_)(*a, **k)
             for base in kind.__mro__[:-1]
             for name, method in vars(base).items()
@@ -287,17 +289,17 @@ class _Proxy:
     def __class__(self) -> type:  # what isinstance and singledispatch ask for
         return self.__kind
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return self.__attribute(name)
 
 
-class _Globals(dict[str, Any]):
+class _Globals(dict[str, object]):
     """A function's global names, each found when it is first used."""
 
     def __init__(self, find: Callable[[str], Any]) -> None:
         self._find = find
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> object:
         self[name] = value = self._find(name)
         return value
 

@@ -90,7 +90,7 @@ class _Describer(pickle.Pickler):
     left_out: dict[int, set[str]]
     dead: Attributes
 
-    def reducer_override(self, thing: Any) -> Any:
+    def reducer_override(self, thing: object) -> Any:
         dead = {name for owner, name in self.dead if owner == type(thing).__qualname__}
         if isinstance(thing, gym.Env | gym.Space) or (dead and not isinstance(thing, Collection)):
             skipped = _IMMATERIAL | dead | self.left_out.get(id(thing), set())

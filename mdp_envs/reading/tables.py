@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import SupportsFloat
 
 import gymnasium as gym
 
@@ -11,7 +11,7 @@ from mdp_envs.env.base import Tabular
 from mdp_envs.env.vector import TabularVectorEnv
 from mdp_envs.formats.toy_text import SAY_WHERE, from_table
 from mdp_envs.internal.types import Env
-from mdp_envs.internal.wrappers import follows_table, overrides
+from mdp_envs.internal.wrappers import Layer, follows_table, overrides
 from mdp_envs.mdp import MDP
 from mdp_envs.reading.transforms import new_rewards, with_rewards
 
@@ -23,7 +23,7 @@ _ACTION_NAMES = {
 }
 
 
-def why_no_table(env: Any, initial: object = None) -> str | None:
+def why_no_table(env: Layer, initial: object = None) -> str | None:
     """Why the unwrapped ``env`` has no table that it is known to follow, or None if it has one."""
     name = type(env).__name__
     ours = isinstance(getattr(env, "mdp", None), MDP)
@@ -68,7 +68,7 @@ def is_toy_text(table: object) -> bool:
 
 
 def own_model(
-    env: Any, reward: Callable[[float], Any] | None, initial: object, normalize: bool
+    env: Layer, reward: Callable[[float], SupportsFloat] | None, initial: object, normalize: bool
 ) -> MDP:
     """The model of the unwrapped ``env``, with ``reward`` applied to each outcome's own reward."""
     mdp = getattr(env, "mdp", None)
@@ -89,7 +89,7 @@ def one_copy(env: TabularVectorEnv) -> Env:
     return single if limit is None else gym.wrappers.TimeLimit(single, limit)
 
 
-def action_names(env: Any) -> tuple[str, ...] | None:
+def action_names(env: Layer) -> tuple[str, ...] | None:
     """The words for the actions of the unwrapped ``env``, where they are known."""
     if isinstance(env, Tabular):
         return env.mdp.action_names or env._actions.names  # type: ignore[return-value]

@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from mdp_envs import MDP, MDPWarning, TabularEnv, TabularVectorEnv, save, to_toy_text
+from mdp_envs import MDPWarning, TabularEnv, TabularVectorEnv, save, to_toy_text
 from mdp_envs.internal.names import Names
 from mdp_envs.mdp.access import stages_of
 from mdp_envs.mdp.stages import Block, Draws, StagedMDP, Stages, table
@@ -97,7 +97,11 @@ def test_a_huge_model_refuses_its_table_and_runs_without_it(tmp_path):
     for name in ("P", "transitions", "transition_rewards"):
         with pytest.raises(ValueError, match=r"1.6e\+12 transitions.* GB.*do not need its table"):
             getattr(mdp, name)
-    for call in (to_toy_text, lambda x: save(x, tmp_path / "a.csv"), lambda x: x.replace(exits=[0])):
+    for call in (
+        to_toy_text,
+        lambda x: save(x, tmp_path / "a.csv"),
+        lambda x: x.replace(exits=[0]),
+    ):
         with pytest.raises(ValueError, match="do not need its table"):
             call(mdp)
     TabularVectorEnv(mdp, 2).reset()
@@ -144,7 +148,9 @@ def test_single_and_vector_environments_agree_and_give_the_details(seed):
         assert np.array_equal(info["action_mask"], other["action_mask"])
         assert np.array_equal(info["action_mask"], mdp.feasible[ours._states])
         steps = zip(3 * states + actions, found[0], found[1], found[3], strict=True)
-        assert all(x in possible for x, restarted in zip(steps, ended, strict=True) if not restarted)
+        assert all(
+            x in possible for x, restarted in zip(steps, ended, strict=True) if not restarted
+        )
         states, ended = found[0], found[2] | found[3]
 
 

@@ -105,7 +105,9 @@ def detailed_staged_mdp(seed):
             "truncated": rng.random(block.ends.shape) < 0.5,
             "last_observed": rng.integers(-1, 7, size=block.ends.shape),
         }
-        blocks.append(replace(block, details={k: details[k] for k in details if rng.random() < 0.7}))
+        blocks.append(
+            replace(block, details={k: details[k] for k in details if rng.random() < 0.7})
+        )
     feasible = rng.random(plain.cell.shape) < 0.7
     feasible[~feasible.any(axis=1), 1] = True
     played = np.where(feasible, np.arange(3), feasible.argmax(axis=1)[:, None])
@@ -126,7 +128,9 @@ def tabled(mdp):
 def huge_staged_mdp(n_states=200_000, n_actions=40):
     """Any action may lead to any state, and all share one row. The table would take terabytes."""
     outcomes = np.arange(n_states, dtype=np.int32)
-    draws = Draws(np.array([0, n_states]), outcomes, np.full(n_states, 1 / n_states), outcomes % 3.0)
+    draws = Draws(
+        np.array([0, n_states]), outcomes, np.full(n_states, 1 / n_states), outcomes % 3.0
+    )
     block = Block.ordered(outcomes[:, None], draws, np.zeros(1), outcomes)[0]
     cell, reward = np.full((1, n_actions), n_states, np.int32), np.arange(float(n_actions))[None]
     stages = Stages(np.zeros(n_states, np.int32), cell, reward, (block,))

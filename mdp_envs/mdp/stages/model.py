@@ -17,7 +17,7 @@ from mdp_envs.mdp.replace import Changes, Replacement, keeps_transitions
 from mdp_envs.mdp.stages import edits, table
 from mdp_envs.mdp.stages.chain import Stages
 from mdp_envs.mdp.stages.products import Products, arrays_of
-from mdp_envs.mdp.tables import require_an_action
+from mdp_envs.mdp.tables import require_an_action, require_finite_rewards
 
 
 class StagedMDP(MDP):
@@ -147,12 +147,8 @@ class StagedMDP(MDP):
         feasible[terminal] = True
         require_an_action(feasible, states)
         live = feasible & ~terminal[:, None]
-        if r is not None and (odd := live & ~np.isfinite(r)).any():
-            s, a = np.unravel_index(odd.argmax(), odd.shape)
-            raise ValueError(
-                f"r[{s}, {a}] ({states.label(int(s))}, {actions.label(int(a))}) is {r[s, a]}. "
-                "Give a finite reward, or -inf to mark the action infeasible."
-            )
+        if r is not None:
+            require_finite_rewards(r, live, states, actions)
         if r is not None or not np.array_equal(terminal, self._terminal):
             rewards = self._r if r is None else r
             warn_of_dropped_rewards(Products(self._stages), rewards, live, terminal, states)

@@ -28,7 +28,8 @@ class Products:
         pairs = weights.reshape(stages.n_states, stages.n_actions)
         cells = stages.cell[stages.row[live]].ravel()
         entering = np.bincount(cells, pairs[live].ravel(), int(stages.offsets[-1]))
-        return stages.arrivals(entering.astype(np.float64)) + pairs.sum(axis=1) * self._ended
+        staying = np.where(self._ended, pairs.sum(axis=1), 0)
+        return stages.arrivals(entering.astype(np.float64)) + staying
 
     def rounding(self) -> float:
         """A bound on the error of a product with values from 0 to 1."""

@@ -38,7 +38,8 @@ class _Paths(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def take(self, chosen: Indices | Mask) -> Self:
-        return self._make(column[chosen] for column in self)
+        columns: list[Array] = [column[chosen] for column in self]
+        return type(self)(*columns)
 
     def merged(self, by_reward: bool) -> Self:
         """One path for each case and place, in order, with the mean reward or for each reward."""

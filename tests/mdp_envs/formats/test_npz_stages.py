@@ -35,7 +35,8 @@ def test_the_sample_is_the_model_that_was_saved():
 @pytest.mark.parametrize("seed", range(8))
 def test_stages_come_back_bit_for_bit(seed, path):
     save(mdp := detailed_staged_mdp(seed), path)
-    assert stages_of(loaded := load(path)) and same_tables(loaded, mdp)
+    loaded = load(path)
+    assert stages_of(loaded) and same_tables(loaded, mdp)
     assert repr(loaded.state_names) == repr(mdp.state_names)
     assert_same_outcomes(loaded, mdp)
 
@@ -65,6 +66,8 @@ def test_a_table_keeps_names_that_are_arrays(exits, path):
 def damaged(array, rng):
     """Copies with another shape, or with another number in one place."""
     yield from (array.ravel()[:-1], array.ravel()[:0], array[None], np.append(array, array))
+    if not array.size:
+        return
     numbers = {"i": (-2, -1, 0, 1, 5, 12, 2**32, 2**62), "f": (np.nan, np.inf, -0.5, 0, 1e308)}
     for number in numbers.get(array.dtype.kind, (0, 1) if array.dtype.kind in "bu" else ()):
         changed = array.astype(np.int64 if array.dtype.kind == "i" else array.dtype)
@@ -90,7 +93,11 @@ def test_a_changed_array_is_refused_or_is_a_valid_model(name, path):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("block_0_targets", lambda x: np.full_like(x, x.max() + 1), "block 0, the order of the lev"),
+        (
+            "block_0_targets",
+            lambda x: np.full_like(x, x.max() + 1),
+            "block 0, the order of the lev",
+        ),
         ("block_0_ends", lambda x: np.full_like(x, -1), "the next state of some step"),
         ("block_0_probability", lambda x: x / 2, "the sum of a law's probabilities"),
         ("cell", lambda x: x.astype(np.int64) + 2**32, "cell is not valid"),

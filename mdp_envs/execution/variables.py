@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from types import CellType
-from typing import Any
+from typing import Any, TypeAlias
 
 MISSING: Any = object()  # the value of a variable that is not set
 
@@ -11,20 +11,20 @@ MISSING: Any = object()  # the value of a variable that is not set
 class Attributes:
     """The attributes of a class, a module, a cell or an object with slots, as a mapping."""
 
-    def __init__(self, owner: Any) -> None:
+    def __init__(self, owner: object) -> None:
         self.owner = owner
         self._base: Any = type if isinstance(owner, type) else object
 
-    def get(self, name: str, default: Any = None) -> Any:
+    def get(self, name: str, default: object = None) -> Any:
         """The attribute itself, without what a class inherits or a descriptor computes."""
         if self._base is type:
             return vars(self.owner).get(name, default)
         try:
             return object.__getattribute__(self.owner, name)
-        except (AttributeError, ValueError):  # the second is an empty cell's
+        except (AttributeError, ValueError):  # an empty cell raises ValueError
             return default
 
-    def __setitem__(self, name: str, value: Any) -> None:
+    def __setitem__(self, name: str, value: object) -> None:
         self._base.__setattr__(self.owner, name, value)
 
     def pop(self, name: str, default: None = None) -> None:
@@ -33,7 +33,10 @@ class Attributes:
             self._base.__delattr__(self.owner, name)
 
 
-def put(holder: Any, key: Any, value: Any) -> None:
+Store: TypeAlias = dict[str, Any] | Attributes  # variables by name
+
+
+def put(holder: Any, key: object, value: object) -> None:
     """Set ``holder[key]``, or remove it if ``value`` is `MISSING`."""
     if value is MISSING:
         holder.pop(key, None)
@@ -41,7 +44,7 @@ def put(holder: Any, key: Any, value: Any) -> None:
         holder[key] = value
 
 
-def getter(holder: Any, name: str) -> Callable[[], Any]:
+def getter(holder: Any, name: str) -> Callable[[], object]:
     """A function that reads one variable, where possible without running any Python code."""
     if isinstance(holder, Attributes):
         if isinstance(holder.owner, type):

@@ -8,7 +8,7 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from mdp_envs.internal.row_index import RowIndex
+from mdp_envs.internal.sorted_rows import SortedRows
 from mdp_envs.internal.types import Array, Floats
 
 Form: TypeAlias = "int | tuple[Form, ...]"
@@ -98,8 +98,8 @@ class NameTable:
         return self.columns if self.counts is None else (*self.columns, self.counts)
 
     @cached_property
-    def _index(self) -> RowIndex:
-        return RowIndex(self._compared)
+    def _index(self) -> SortedRows:
+        return SortedRows(self._compared)
 
     def _keys(self, form: Form) -> Iterator[Hashable]:
         if not isinstance(form, tuple):

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mdp_envs.internal.row_index import RowIndex
+from mdp_envs.internal.sorted_rows import SortedRows
 from mdp_envs.internal.types import Indices, Mask
 from mdp_envs.observations.columns import Column, NumberColumn
 
@@ -60,7 +60,7 @@ class _ArrayLookup:
     def __init__(self, columns: Sequence[NumberColumn], terminal: Mask) -> None:
         n = len(terminal)
         self._columns = columns
-        self._index = RowIndex([x for column in columns for x in column.compared()[:n].T])
+        self._index = SortedRows([x for column in columns for x in column.compared()[:n].T])
         first, ended, going = self._index.first, np.flatnonzero(terminal), np.flatnonzero(~terminal)
         self._states = np.full(n + 1, UNKNOWN)  # by the first equal row; the last entry is for -1
         np.maximum.at(self._states, first[ended], ended)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mdp_envs.internal.name_table import END, NameTable, counted
 from mdp_envs.internal.names import Names
-from mdp_envs.internal.row_index import RowIndex
+from mdp_envs.internal.sorted_rows import SortedRows
 from mdp_envs.internal.types import Mask
 from mdp_envs.observations.columns import parts
 from mdp_envs.observations.kinds import ListedObservations
@@ -30,7 +30,7 @@ def names_of(observations: ListedObservations, terminal: Mask) -> Names:
 
 
 def _with_counts(keys: NameTable, terminal: Mask) -> NameTable | None:
-    first, states = RowIndex(keys.columns).first, np.arange(len(keys))
+    first, states = SortedRows(keys.columns).first, np.arange(len(keys))
     if np.array_equal(first, states):
         return keys
     ends = terminal & (first != states)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from gymnasium import spaces
 
-from mdp_envs.internal import names, row_index
+from mdp_envs.internal import names, sorted_rows
 from mdp_envs.observations import ListedObservations, lookup, names_of
 from mdp_envs.observations.columns import hashable
 
@@ -99,9 +99,11 @@ def test_an_observation_means_the_one_state_that_is_played_from(form):
 
 
 def test_rows_with_the_same_hash_are_told_apart(monkeypatch):
-    hashes = row_index._hashes
-    monkeypatch.setattr(row_index, "_hashes", lambda x, salt: hashes(x, salt) * np.uint64(salt - 1))
-    index = row_index.RowIndex([np.array([5, 6, 5, 7])])
+    hashes = sorted_rows._hashes
+    monkeypatch.setattr(
+        sorted_rows, "_hashes", lambda x, salt: hashes(x, salt) * np.uint64(salt - 1)
+    )
+    index = sorted_rows.SortedRows([np.array([5, 6, 5, 7])])
     assert index.first.tolist() == [0, 1, 0, 3]
     assert index.find([np.array([7, 8, 5])]).tolist() == [3, -1, 0]
 

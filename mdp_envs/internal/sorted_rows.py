@@ -11,7 +11,7 @@ from mdp_envs.internal.types import Array, Indices, Mask
 Words = NDArray[np.uint64]
 
 
-class RowIndex:
+class SortedRows:
     """The rows of some columns, sorted by a hash. Every match is confirmed on the numbers.
 
     Attributes

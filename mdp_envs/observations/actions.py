@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
-from mdp_envs.internal.types import Array, Indices, Mask, Space
+from mdp_envs.internal.types import Array, Indices, Integers, Mask, Space
 
 
 class Actions(Sequence[Any]):
@@ -27,7 +27,7 @@ class Actions(Sequence[Any]):
     def __init__(self, space: Space | int, names: Sequence[Any] | None = None) -> None:
         self.names = None if names is None else tuple(names)
         self._shape: tuple[int, ...] = ()
-        self._start: Any = 0
+        self._start: int | Integers = 0
         if isinstance(space, int):
             self._sizes: tuple[int, ...] = (space,)
             return
@@ -48,7 +48,7 @@ class Actions(Sequence[Any]):
     def __len__(self) -> int:
         return math.prod(self._sizes)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice) -> Any:
         chosen = range(len(self))[index]
         if isinstance(chosen, range):
             return [self[a] for a in chosen]
@@ -83,6 +83,20 @@ class Actions(Sequence[Any]):
         if not known.all():
             raise ValueError(f"{given[known.argmin()].tolist()} is no action of {self.space}.")
         return np.ravel_multi_index(tuple(digits.astype(np.intp).T), self._sizes)
+
+    def index_of(self, action: ArrayLike) -> int:
+        """`indices_of` for one action."""
+        integers = type(action) is np.ndarray and action.dtype.kind in "biu"
+        if integers and (given := np.asarray(action)).shape == self._shape:
+            index, digits = 0, (given.ravel() - self._start).tolist()
+            for digit, size in zip(digits, self._sizes, strict=True):
+                if not 0 <= digit < size:
+                    break
+                index = index * size + int(digit)
+            else:
+                return index
+        batch: list[Any] = [action]
+        return int(self.indices_of(batch)[0])
 
     def joint_masks(self, masks: ArrayLike) -> Mask:
         """``(n, A)`` masks from n results of ``action_masks()``, as MaskablePPO reads those.

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import Any
+from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
@@ -31,7 +31,7 @@ from mdp_envs.reading.functions import explain, function_of, views_of
 from mdp_envs.reading.masks import masker_among, masks_of
 from mdp_envs.reading.problem import Problem
 from mdp_envs.reading.purity import NotPure, Views
-from mdp_envs.reading.transforms import composed, with_layout
+from mdp_envs.reading.transforms import Function, composed, with_layout
 from mdp_envs.tabulation import tabulate
 
 
@@ -51,8 +51,8 @@ class Reader:
     """
 
     env: Layer
-    reward: Callable[[float], Any] | None = None
-    initial: Any = None
+    reward: Callable[[float], SupportsFloat] | None = None
+    initial: object = None
     normalize: bool = False
     options: dict[str, Any] = field(default_factory=dict)
 
@@ -111,7 +111,7 @@ class Reader:
             rewards_normalised=self._rewards_normalised,
             varying_attributes=assigned_by_steps(self._layers) | getattr(inner, "_varying", set()),
             ends_when_truncated=tables.ends_when_truncated(inner),
-            read_masks=partial(getattr, inner, "_masks") if isinstance(inner, Tabular) else None,
+            read_masks=inner._whole_masks if isinstance(inner, Tabular) else None,
             locate=partial(getattr, inner, attribute) if attribute else None,
         )
         if self._masker is None:
@@ -150,7 +150,7 @@ class Reader:
         inside, outside = self._split(layers)
         views, env = views_of(self._layers, tabulated=layers), _restacked(layers, inside)
         if reward := self._reward_function(outside, views):
-            remembered: Any = cache(reward)
+            remembered: Function = cache(reward)
             env = gym.wrappers.TransformReward(env, remembered)  # before outcomes are merged
         if (limit := time_limit_of(self._layers)) and limit != time_limit_of(layers):
             env = gym.wrappers.TimeLimit(env, limit)
@@ -173,7 +173,7 @@ class Reader:
             idle_attributes=found._records,
             varying_attributes=found._varying | assigned_by_steps(self._layers[1:]),
             ends_when_truncated=tables.ends_when_truncated(found),
-            read_masks=lambda: found._masks,
+            read_masks=found._whole_masks,
         )
         problem = self._after(problem, outside, views)
         return problem.changed(read_again=partial(self._from_code, height)) if frozen else problem
@@ -185,7 +185,7 @@ class Reader:
 
     def _reward_function(
         self, effects: list[Effect], views: Views
-    ) -> Callable[[float], Any] | None:
+    ) -> Callable[[float], SupportsFloat] | None:
         own = among(effects, EffectKind.REWARD)
         functions = [function_of(own, views)] if own else []
         if self.reward is not None and not self._rewards_normalised:

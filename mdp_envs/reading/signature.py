@@ -90,7 +90,7 @@ class _Describer(pickle.Pickler):
     left_out: dict[int, set[str]]
     dead: Attributes
 
-    def reducer_override(self, thing: Any) -> Any:
+    def reducer_override(self, thing: object) -> Any:
         dead = {name for owner, name in self.dead if owner == type(thing).__qualname__}
         if isinstance(thing, gym.Env | gym.Space) or (dead and not isinstance(thing, Collection)):
             skipped = _IMMATERIAL | dead | self.left_out.get(id(thing), set())
@@ -141,7 +141,7 @@ def _immaterial(layer: Layer) -> set[str]:
     varies = varying_attributes(layer)
     added = {"step", "reset"}  # tabulation sets these on a recorder
     if isinstance(layer, TabularEnv):
-        added |= {"_tables", "_conversions", "observations", "actions", "fully_observed"}
+        added |= {*layer._DERIVED, "observations", "actions", "fully_observed"}
     return added | {name for name in vars(layer) if varies and varies(name)}
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from gymnasium import spaces
@@ -40,6 +40,29 @@ class Iterate:
     bias: Floats | None = None
 
 
+class Deferred(Protocol):
+    """A ``relative`` bias, and what is made of it when first asked for, as that costs a solve."""
+
+    @property
+    def relative(self) -> Floats: ...
+    @property
+    def bias(self) -> Floats: ...
+    @property
+    def q(self) -> Floats: ...
+
+
+class _Bias:
+    """The field ``bias``, which is None by default, and may be deferred."""
+
+    def __get__(self, result: "Evaluation | None", owner: type) -> Floats | None:
+        if result is None:
+            return None
+        return vars(result).get("bias") if result._deferred is None else result._deferred.bias
+
+    def __set__(self, result: "Evaluation", bias: Floats | None) -> None:
+        vars(result)["bias"] = bias
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Evaluation:
     """A policy with its values.
@@ -62,6 +85,7 @@ class Evaluation:
         if nothing can be proven.
     bias : array ``(S,)`` or None
         Under ``average``, the policy's bias, whose long-run mean is 0 in each recurrent class.
+        On a model that holds stages it is computed when first asked for.
     iterations : int
         The number of updates made: sweeps, or changes of policy.
     history : tuple of Iterate
@@ -74,11 +98,12 @@ class Evaluation:
     values: Floats
     policy: Array
     error_bound: float
-    bias: Floats | None = None
+    bias: Floats | None = _Bias()  # type: ignore[assignment]
     iterations: int = 0
     history: tuple[Iterate, ...] = ()
     # Returns ``q``, and which actions tie with the best. It is picklable, as results must be.
     _action_values: Callable[[], tuple[Floats, Mask]] = field()
+    _deferred: Deferred | None = None  # if given, the first of those refers to its relative bias
     # What `predict` is given and what it returns. None stands for indices.
     _observations: Observations | None = None
     _actions: Actions | None = None
@@ -107,7 +132,8 @@ class Evaluation:
         Under a horizon they are the first step's. Under ``average`` they are
         ``r - gain + P @ bias``.
         """
-        return in_model_order(self._q_and_ties[0], self.mdp, self._release)
+        q = self._q_and_ties[0] if self._deferred is None else self._deferred.q
+        return in_model_order(q, self.mdp, self._release)
 
     def value_of(self, state: Hashable) -> float:
         """The value of the state with this name."""

@@ -8,7 +8,7 @@ import numpy as np
 from mdp_envs import MDP
 from mdp_envs.internal.pickles import formerly
 from planners.bellman import graph
-from planners.bellman.backends import operator_of
+from planners.bellman.backends import table_of
 from planners.bellman.table import TableOperator
 from planners.exact.criteria.average import Average
 from planners.exact.criteria.proper_optimum import best_policy
@@ -118,7 +118,7 @@ class Hardness:
 
     @property
     def _operator(self) -> TableOperator:
-        return operator_of(self.mdp, 1.0)
+        return table_of(self.mdp, 1.0, "This measure of hardness")
 
     @cached_property
     def _best(self) -> Solution:

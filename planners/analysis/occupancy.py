@@ -5,7 +5,7 @@ import numpy as np
 from mdp_envs import MDP
 from mdp_envs.internal.types import Floats, Mask
 from planners.bellman import graph
-from planners.bellman.backends import operator_of
+from planners.bellman.backends import operator_of, table_of, works_on_stages
 from planners.bellman.visits import expected_visits, reached
 from planners.exact.criteria import criterion_for
 from planners.exact.criteria.scopes import read_discount
@@ -90,4 +90,6 @@ def distribution_shift(
 
 def idle_states(mdp: MDP) -> Mask:
     """The ends, marked terminal or not: states in which every action stays, for no reward."""
-    return graph.idle_states(operator_of(mdp, 1.0))
+    if works_on_stages(mdp):
+        return mdp.terminal.copy()  # on stages, only these end an episode
+    return graph.idle_states(table_of(mdp, 1.0, "Finding the ends"))

@@ -66,8 +66,26 @@ class BellmanOperator(ABC):
         return len(self.starts) - 1
 
     @property
+    def n_rows(self) -> int:
+        return len(self.r)
+
+    @property
     def is_chain(self) -> bool:
-        return len(self.r) == self.n_states
+        return self.n_rows == self.n_states
+
+    @property
+    def reward_size(self) -> float:
+        """The largest magnitude of a reward."""
+        return size_of(self.r)
+
+    @cached_property
+    def largest_reward_error(self) -> float:
+        return 0.0 if self.reward_error is None else float(self.reward_error.max())
+
+    @property
+    def has_no_rewards(self) -> bool:
+        """Whether every reward of the exact model is 0."""
+        return not (self.reward_size or self.largest_reward_error)
 
     @cached_property
     def owner(self) -> Indices:
@@ -85,6 +103,20 @@ class BellmanOperator(ABC):
         ``direct`` rules out iterative methods, where there are entries to factorise.
         """
         return MatrixFreeSystem(self, absorbing)
+
+    def tabled(self, purpose: str) -> "BellmanOperator":
+        """This operator with a table. Use `require_table`."""
+        raise ValueError(f"{purpose} needs the table of transitions, and this model has none.")
+
+    def reached(self, starts: Mask) -> Mask:
+        """The states that some path from ``starts`` enters, with the starts themselves."""
+        while (grown := starts | self.entered(starts[self.owner])).sum() > starts.sum():
+            starts = grown
+        return starts
+
+    def entered(self, rows: Mask) -> Mask:
+        """The states to which one of these rows may move."""
+        return self.arrivals(rows.astype(np.float64)) > 0
 
     # What a subclass implements
 
@@ -159,7 +191,7 @@ class BellmanOperator(ABC):
         """
         low, high = values.min(), values.max()
         if low == high:
-            return np.zeros(len(self.r)), 0.0
+            return np.zeros(self.n_rows), 0.0
         centred = values - (low + high) / 2
         return self.expect(centred) - centred[self.owner], 2 * np.abs(centred).max()
 

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.bellman.operator import BellmanOperator, GreedyStep
+from planners.linalg.digraph import reachable
 from planners.linalg.rounding import SMALLEST, TINY, relative_error
 
 Transitions: TypeAlias = Floats | sp.csr_array
@@ -49,6 +50,11 @@ class TableOperator(BellmanOperator):
 
     def arrivals(self, weights: Floats) -> Floats:
         return weights @ self.P
+
+    def reached(self, starts: Mask) -> Mask:
+        P = self.sparse
+        graph = sp.csr_array((P.data, P.indices, P.indptr[self.starts]), (self.n_states,) * 2)
+        return reachable(graph, starts)
 
     def sweep(self, values: Floats) -> Floats:
         """A Gauss–Seidel sweep: plain backups in place, in ascending order, on a copy."""
@@ -140,7 +146,7 @@ class TableOperator(BellmanOperator):
 
 
 def require_table(operator: BellmanOperator, purpose: str) -> TableOperator:
-    """``operator``, if it has the table that ``purpose`` needs."""
-    if not isinstance(operator, TableOperator):
-        raise ValueError(f"{purpose} needs the table of transitions, and this model has none.")
-    return operator
+    """``operator`` with the table that ``purpose`` needs, which is made if it fits."""
+    table = operator if isinstance(operator, TableOperator) else operator.tabled(purpose)
+    assert isinstance(table, TableOperator)
+    return table

@@ -3,17 +3,16 @@
 import numpy as np
 
 from mdp_envs.internal.types import Floats, Mask
-from planners.bellman.table import TableOperator
-from planners.linalg.digraph import reachable
+from planners.bellman.operator import BellmanOperator
 
 
-def reached(chain: TableOperator, initial: Floats) -> Mask:
+def reached(chain: BellmanOperator, initial: Floats) -> Mask:
     """The states whose rewards count from this start."""
-    return reachable(chain.sparse, initial > 0) if chain.gamma else initial > 0
+    return chain.reached(initial > 0) if chain.gamma else initial > 0
 
 
 def expected_visits(
-    chain: TableOperator, initial: Floats, ends: Mask, direct: bool = False
+    chain: BellmanOperator, initial: Floats, ends: Mask, direct: bool = False
 ) -> Floats:
     """The expected discounted visits to each state before the chain enters ``ends``."""
     absorbing = ends | ~reached(chain, initial)

@@ -6,6 +6,7 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from mdp_envs.internal.types import Array
+from planners.bellman.progress import reporting
 from planners.exact import results
 from planners.exact.criteria import criterion_for
 from planners.exact.criteria.answer import Answer
@@ -54,7 +55,7 @@ def evaluate(
         The fastest sound method, a complete factorisation, or sweeps. Under a horizon each of
         them is one pass from the last step to the first.
     tol, max_iterations, initial_values, record, progress, stop
-        As in `value_iteration`. All but ``tol`` concern the sweeps alone.
+        As in `value_iteration`. All but ``tol`` and ``progress`` concern the sweeps alone.
     """
     problem, objective = read_problem(problem), read_objective(gamma, horizon, average, objective)
     mdp = problem.mdp
@@ -66,7 +67,8 @@ def evaluate(
     if uses_sweeps(criterion, method):
         answer = by_sweeps(criterion, chosen, method, options)
     else:
-        answer = criterion.evaluate(chosen, options.tol, direct=method == "direct")
+        with reporting(options.progress, "evaluate"):
+            answer = criterion.evaluate(chosen, options.tol, direct=method == "direct")
         options = Options(options.tol)
     return results.result(Evaluation, problem, objective, answer, options)
 

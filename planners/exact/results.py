@@ -1,8 +1,8 @@
 """From an algorithm's answer to the result that a user gets, or to an error that carries it."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial, wraps
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, wraps
 from typing import ParamSpec, TypeVar
 
 import numpy as np
@@ -49,9 +49,15 @@ def quietly(planner: Callable[Arguments, Output]) -> Callable[Arguments, Output]
     return quiet
 
 
+def all_feasible(mdp: MDP) -> bool:
+    """Whether no action is infeasible. A mask that is one broadcast entry is not read through."""
+    feasible = mdp.feasible
+    return not any(feasible.strides) or np.count_nonzero(feasible) == feasible.size
+
+
 def played_actions(mdp: MDP, actions: Array) -> Array:
     """The actions as they are played: an infeasible one as its state's first feasible one."""
-    if actions.dtype.kind == "f" or np.count_nonzero(feasible := mdp.feasible) == feasible.size:
+    if actions.dtype.kind == "f" or all_feasible(mdp):
         return actions
     allowed = mdp.feasible[np.arange(mdp.n_states), actions]
     return np.where(allowed, actions, mdp.feasible.argmax(axis=1).astype(actions.dtype))
@@ -82,6 +88,7 @@ def result(
         iterations=answer.iterations,
         history=answer.history,
         _action_values=partial(_action_values, problem.mdp, objective, answer),
+        _deferred=DeferredBias(problem.mdp, objective, answer) if answer.bias_is_relative else None,
         _observations=problem.observations,
         _actions=problem.actions,
     )
@@ -110,16 +117,44 @@ def result(
     raise error
 
 
+@dataclass(frozen=True, eq=False)
+class DeferredBias:
+    """The bias of an ``answer`` that holds only a relative one, and the action values for it."""
+
+    mdp: MDP
+    objective: Objective
+    answer: Answer
+
+    @property
+    def relative(self) -> Floats:
+        return np.asarray(self.answer.bias)
+
+    @cached_property
+    @quietly
+    def bias(self) -> Floats:
+        return criterion_for(self.mdp, self.objective).centred_bias(self.answer)
+
+    @cached_property
+    def q(self) -> Floats:
+        return _action_values(self.mdp, self.objective, replace(self.answer, bias=self.bias))[0]
+
+
 def _is_loose(mdp: MDP, answer: Answer) -> bool:
     """Whether the bound is large beside the values, and not just the rounding of a sum near 0."""
     if answer.bound <= tolerance(None, answer.values, _LOOSE):
         return False
-    taken = TabularPolicy(answer.policy).at(0).probabilities(mdp.n_actions)
-    return answer.bound > max(_ROUNDING * size_of((taken * np.abs(mdp.r)).sum(axis=1)), 1e-200)
+    first = TabularPolicy(answer.policy).at(0)
+    if first.is_stochastic:
+        collected = (first.table * np.abs(mdp.r)).sum(axis=1)
+    else:
+        collected = mdp.r[np.arange(mdp.n_states), first.table]
+    return answer.bound > max(_ROUNDING * size_of(collected), 1e-200)
 
 
 @quietly
 def _action_values(mdp: MDP, objective: Objective, answer: Answer) -> tuple[Floats, Mask]:
     q, ties = criterion_for(mdp, objective, brief=True).action_values(answer)
     feasible, shape = mdp.feasible, mdp.feasible.shape
+    if all_feasible(mdp):
+        return q.reshape(shape), ties.reshape(shape)
     return np.where(feasible, q.reshape(shape), -np.inf), ties.reshape(shape) & feasible

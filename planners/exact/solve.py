@@ -1,5 +1,6 @@
 """The optimum under any objective, by a method that is chosen for the model."""
 
+from planners.bellman.progress import reporting
 from planners.exact import results
 from planners.exact.criteria import criterion_for
 from planners.exact.options import Options, read_tol
@@ -17,6 +18,7 @@ def solve(
     average: bool = False,
     objective: Objective | None = None,
     tol: float | None = None,
+    progress: bool = False,
 ) -> Solution:
     """The optimal policy and values, with a proven error bound, by the fastest sound method.
 
@@ -38,6 +40,8 @@ def solve(
     tol : float, optional
         The absolute error to prove. The default is 1e-9 of the largest value, or what float64 can
         prove if that is more.
+    progress : bool
+        Show a progress bar on standard error.
 
     Raises
     ------
@@ -55,4 +59,6 @@ def solve(
     mdp = problem.mdp
     options = Options(read_tol(tol))
     criterion = criterion_for(mdp, objective, brief=True)
-    return results.solution(problem, objective, criterion.optimise(options.tol), options)
+    with reporting(progress, "solve"):
+        answer = criterion.optimise(options.tol)
+    return results.solution(problem, objective, answer, options)

@@ -18,13 +18,15 @@ import numpy as np
 from mdp_envs import MDP
 from mdp_envs.internal.pickles import formerly
 from mdp_envs.internal.types import Array, Floats, Mask
+from mdp_envs.mdp.access import stages_of
 from planners.agents.gaps.refinement import anchored_regrets, refined_regrets
 from planners.agents.mistakes import NO_ACTION, Mistakes, entries
 from planners.analysis.occupancy import occupancy
+from planners.bellman.backends import works_on_stages
 from planners.exact.criteria import criterion_for
 from planners.exact.criteria.answer import tie_tolerance
 from planners.exact.criteria.base import Criterion
-from planners.policy.chains import reachable_by
+from planners.exact.results import all_feasible
 from planners.printing import KNOWN
 from planners.solution import Evaluation, Solution
 from planners.tabular_policy import TabularPolicy
@@ -66,12 +68,12 @@ class Regrets:
     @cached_property
     def live(self) -> Mask:
         """The states in which some policy may have to act: reachable, and not terminal."""
-        return reachable_by(self.mdp, self.mdp.feasible) & ~self.mdp.terminal
+        return self.criterion.operator.reached(self.mdp.initial > 0) & ~self.mdp.terminal
 
     @cached_property
     def q(self) -> Floats:
-        """``(S, A)`` optimal action values, with infeasible actions as they are played."""
-        return as_played(self.best.q, self.mdp)
+        """``(S, A)`` optimal action values for the potential, with infeasible ones as played."""
+        return as_played(self.best._q_and_ties[0], self.mdp)
 
     @cached_property
     def regret(self) -> Floats:
@@ -106,8 +108,13 @@ class Regrets:
         acting = self.live & np.isfinite(self.best.values)
         states, actions = np.nonzero(self.optimal & acting[:, None])
         best = TabularPolicy(self.best.policy).act(states, np.zeros_like(states))
-        rows, best_rows = (states * mdp.n_actions + each for each in (actions, best))
-        moved = abs(mdp.transitions[rows] - mdp.transitions[best_rows]).sum(axis=1) > 0
+        if (stages := stages_of(mdp)) is not None and works_on_stages(mdp):
+            moved = (
+                stages.cell[stages.row[states], actions] != stages.cell[stages.row[states], best]
+            )
+        else:
+            rows, best_rows = (states * mdp.n_actions + each for each in (actions, best))
+            moved = abs(mdp.transitions[rows] - mdp.transitions[best_rows]).sum(axis=1) > 0
         doubtful[states, actions] = moved | (mdp.r[states, actions] != mdp.r[states, best])
         return doubtful
 
@@ -145,6 +152,8 @@ class Regrets:
 
     def _closer_regrets(self, visits: Floats) -> Iterator[tuple[Floats, Array]]:
         """More precise regrets than the optimal values give, each with its best actions."""
+        if works_on_stages(self.mdp):  # these need the table
+            return
         yield self._refined
         if self.criterion.potential_is_relative:
             regret = anchored_regrets(self.best, int(visits.argmax()))
@@ -191,7 +200,7 @@ def _mistakes(
 
 def as_played(table: Array, mdp: MDP) -> Array:
     """An ``(S, A)`` table in which infeasible actions have the first feasible one's entry."""
-    if mdp.feasible.all():
+    if all_feasible(mdp):
         return table
     first = mdp.feasible.argmax(axis=1)[:, None]
     return np.where(mdp.feasible, table, np.take_along_axis(table, first, axis=1))

@@ -8,7 +8,6 @@ from mdp_envs.internal.memory import require_memory
 from mdp_envs.internal.types import Floats
 from planners.agents.gaps.base import GapDecomposition, Regrets, as_played
 from planners.agents.mistakes import Mistakes, entries
-from planners.policy.chains import induced_chain
 from planners.solution import Evaluation
 from planners.tabular_policy import TabularPolicy
 
@@ -34,12 +33,12 @@ class HorizonRegrets(Regrets):
 
         present, live = np.empty((horizon, S)), np.empty((horizon, S), dtype=bool)
         present[0], live[0] = mdp.initial, mdp.initial > 0
-        forwards, moves = mdp.transitions.T, induced_chain(mdp, mdp.feasible.astype(float)).T
-        discount = self.criterion.operator.gamma
+        operator = self.criterion.operator
         for t in range(horizon - 1):
             taken = present[t][:, None] * policy.at(t).probabilities(A)
-            present[t + 1] = discount * (forwards @ taken.ravel())
-            live[t + 1] = moves @ live[t] > 0
+            present[t + 1] = operator.gamma * operator.arrivals(taken.ravel())
+            settled = t > 0 and np.array_equal(live[t], live[t - 1])
+            live[t + 1] = live[t] if settled else operator.entered(live[t].repeat(A))
         live &= ~mdp.terminal
 
         visits, loss, worst = np.zeros((3, S, A))

@@ -1,6 +1,7 @@
 """One criterion for each objective. It alone knows how that objective differs from the others."""
 
 from mdp_envs import MDP
+from planners.bellman.backends import works_on_stages
 from planners.exact.criteria.average import Average
 from planners.exact.criteria.base import Criterion
 from planners.exact.criteria.discounted import Discounted
@@ -27,4 +28,9 @@ def criterion_for(
 
     ``brief`` says that the job is one ``optimise``, ``evaluate`` or ``action_values``.
     """
-    return criterion_class(objective).of(mdp, objective, sweep, brief)
+    criterion = criterion_class(objective)
+    if works_on_stages(mdp, in_place=sweep == "gauss-seidel"):
+        from planners.exact.criteria.staged import on_stages
+
+        criterion = on_stages(criterion)
+    return criterion.of(mdp, objective, sweep, brief)

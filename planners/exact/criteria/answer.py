@@ -28,6 +28,7 @@ class Answer:
     noise: float = 0.0  # differences between actions that the evaluation cannot resolve
     ahead: Floats | None = None  # under a horizon, the values after the first step
     spent: bool = False  # whether the iterations ran out
+    bias_is_relative: bool = False  # whether its long-run mean is yet to be taken off
 
     @property
     def actions(self) -> Indices | None:

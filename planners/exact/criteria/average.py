@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from mdp_envs import MDP
 from mdp_envs.internal.types import Array, Floats, Indices, Mask
 from planners.bellman import high_precision, linear_programs, visits
-from planners.bellman.backends import operator_of
+from planners.bellman.backends import table_of
 from planners.bellman.gain_bounds import OptimalGain, chain_gain
 from planners.bellman.iteration import iterate_policies
 from planners.bellman.long_run import LongRun, gain_and_bias
@@ -56,7 +56,7 @@ class _Monitor(ConvergenceMonitor):
                 "Use 'jacobi', or planners.solve."
             )
         self._method = "relative value iteration"
-        self._gain_size = size_of(self.operator.best(self.operator.r))
+        self._gain_size = size_of(self.operator.backup(np.zeros(self.operator.n_states)))
 
     def _change(self, difference: Floats) -> float:
         return 2 * float(difference.max() - difference.min())  # each sweep is half a step
@@ -116,8 +116,8 @@ class Average(Criterion):
             if bound <= goal:
                 break
         assert best is not None
-        exact = not (operator.r.any() or np.any(operator.reward_error))
-        return replace(best, bound=0.0 if exact else bound, iterations=count, method=method)
+        bound = 0.0 if operator.has_no_rewards else bound
+        return replace(best, bound=bound, iterations=count, method=method)
 
     def policy_values(self, policy: Array, *, direct: bool = False) -> Answer:
         chain = self.operator.induced_chain(policy)
@@ -198,7 +198,7 @@ class Average(Criterion):
 
     def keeping_gain(self, gain: Floats, noise: float) -> Mask:
         """The rows with their state's best expected next gain."""
-        change, error = self.operator.with_rewards(np.zeros(len(self.operator.r))).advantages(gain)
+        change, error = self.operator.with_rewards(np.zeros(self.operator.n_rows)).advantages(gain)
         return self.operator.ties(change, error + noise)
 
     def _best_rows(self, answer: Answer, noise: float) -> Mask:
@@ -254,7 +254,7 @@ class Average(Criterion):
         """The last policy of policy iteration, or the best before rounding swamps the bias."""
 
         def improve(answer: Answer) -> Indices:
-            swamped = not _RESOLVED * size_of(_bias(answer)) <= size_of(self.operator.r)
+            swamped = not _RESOLVED * size_of(_bias(answer)) <= self.operator.reward_size
             return answer.policy if self.operator.is_chain or swamped else self.improve(answer)
 
         answers = iterate_policies(policy, partial(self.policy_values, direct=direct), improve)
@@ -282,5 +282,7 @@ def _visits_until(moves: sp.csr_array, leaving: Floats, closed: Mask, start: Flo
         table, np.zeros(S + 1), initial=np.append(start / mass, 0), terminal=np.append(closed, True)
     )
     with np.errstate(all="ignore"):  # a linear solver that breaks down is replaced by another
-        found = total_visits(operator_of(walk, 1.0), np.zeros(S + 1, dtype=np.intp), walk.initial)
+        found = total_visits(
+            table_of(walk, 1.0, "A walk"), np.zeros(S + 1, dtype=np.intp), walk.initial
+        )
     return mass * found[:S]

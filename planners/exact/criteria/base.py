@@ -137,13 +137,17 @@ class Criterion(ABC):
         """The ``h`` in ``reward_rate = r + gamma (P h - h)``. A regret is ``h - q``."""
         return result.values
 
+    def centred_bias(self, answer: Answer) -> Floats:
+        """The true bias. Only a criterion whose answers may have a relative one needs it."""
+        raise NotImplementedError
+
     def reward_rate(self, result: Evaluation) -> Floats:
         """The reward per step that balances `potential`, with 0 where that is -inf."""
         return (1 - self.operator.gamma) * np.nan_to_num(result.values, neginf=0)
 
     def gain_given_up(self, best: Solution) -> Floats:
         """``(S, A)``: what an action costs at every later step, beside its regret."""
-        return np.zeros(self.mdp.r.shape)
+        return np.zeros((self.mdp.n_states, self.mdp.n_actions))
 
     def class_losses(
         self, best: Solution, agent: Evaluation, weights: Floats, occupancy: Floats

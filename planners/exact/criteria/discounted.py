@@ -48,13 +48,13 @@ class Discounted(Criterion):
     ) -> Answer:
         values, keep = (None, None) if start is None else (start.values, start.actions)
         operator, rows = self.operator, None
-        prunable = start is None and not operator.is_chain and self._mostly_infeasible()
-        if prunable and isinstance(operator, TableOperator):
+        prunable = start is None and not operator.is_chain
+        if prunable and isinstance(operator, TableOperator) and self._mostly_infeasible():
             operator, rows = operator.keep(self.mdp.feasible.ravel())
         answer = inexact_policy_iteration(operator, tol, values, keep, direct=direct)
         goal, ends = tolerance(tol, answer.values), self.mdp.terminal
         answer.values[ends] = 0  # their true value, so the bound still holds
-        if not (np.count_nonzero(answer.values) or self.mdp.r.any()):
+        if not np.count_nonzero(answer.values) and self.operator.has_no_rewards:
             answer.bound = 0.0
         if answer.bound > goal:
             answer = _refined(operator, answer, goal, ends, keep, direct)
@@ -80,7 +80,7 @@ class Discounted(Criterion):
     def bound_values(self, rough: Answer) -> Answer:
         step = self.operator.improve(rough.values)
         require_finite(step.residual)
-        exact = not (rough.values.any() or self.mdp.r.any())
+        exact = not rough.values.any() and self.operator.has_no_rewards
         bound = 0.0 if exact else up(step.residual / (1 - self.operator.gamma))
         return Answer(rough.values, step.policy, bound)
 
@@ -95,7 +95,7 @@ class Discounted(Criterion):
         return linear_programs.least_values(require_table(self.operator, "A linear program"))
 
     def occupancy(self, policy: TabularPolicy) -> Floats:
-        chain = require_table(self.operator, "Occupancy").induced_chain(policy.table)
+        chain = self.operator.induced_chain(policy.table)
         return visits.expected_visits(chain, self.mdp.initial, self.mdp.terminal)
 
     def _mostly_infeasible(self) -> bool:

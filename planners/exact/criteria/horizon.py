@@ -117,7 +117,7 @@ class Horizon(Criterion):
         return q, self.operator.ties(q, answer.bound + error)
 
     def optimal_stages(self) -> Iterator[tuple[int, Floats, Floats]]:
-        values, (S, A) = self.final_values, self.mdp.r.shape
+        values, S, A = self.final_values, self.mdp.n_states, self.mdp.n_actions
         # NumPy reduces short rows slowly, so a few long columns are compared instead.
         tall = min(16, S / 16) >= A
         for t in self.steps:
@@ -192,12 +192,13 @@ class Horizon(Criterion):
 
     def _bound(self, results: list[float], inputs: list[float]) -> float:
         """The error of a pass, from the magnitudes of each backup's results and inputs."""
-        if not any(results) and not any(inputs) and not self.mdp.r.any():
+        if not any(results) and not any(inputs) and self.operator.has_no_rewards:
             return 0.0
         bound, gamma, rounding = 0.0, self.operator.gamma, self.operator.rounding
         margin = 1 + 5 * EPS  # for the rounding of this recurrence
+        fixed = TINY + 2 * self.operator.largest_reward_error
         for result, given in zip(results, inputs, strict=True):
-            bound = (gamma * bound + (rounding * (result + given) + TINY)) * margin
+            bound = (gamma * bound + (rounding * (result + given) + fixed)) * margin
         require_finite(bound)
         return bound
 

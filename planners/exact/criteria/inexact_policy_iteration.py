@@ -11,6 +11,7 @@ import numpy as np
 from mdp_envs.internal.types import Floats, Indices, Mask
 from planners.bellman import mixing
 from planners.bellman.operator import BellmanOperator, GreedyStep
+from planners.bellman.progress import report
 from planners.bellman.shortcuts import Shortcuts, WarmStart, shortcuts_of
 from planners.exact.criteria.answer import Answer
 from planners.exact.options import tolerance
@@ -128,6 +129,7 @@ class _Run:
             self._chain = None
         self.step, self._previous, self._method = step, self.step.residual, method
         self.rounds += 1
+        report(step.residual)
         self._judge()
 
     def answer(self, earlier_rounds: int) -> Answer:
@@ -154,7 +156,7 @@ class _Run:
         """Whether improvements spread slowly, so that Gauss–Seidel sweeps repay their cost."""
         enough = min(_QUICK * self._previous, _FAR * self._goal) if self.rounds else np.inf
         slow = self.changed > 0 and self.step.residual > enough
-        few_actions = len(self.operator.r) <= _FEW_ACTIONS * self.operator.n_states
+        few_actions = self.operator.n_rows <= _FEW_ACTIONS * self.operator.n_states
         return slow and (few_actions or self.rounds > _PATIENCE)
 
     @property
@@ -173,7 +175,7 @@ class _Run:
     @property
     def _effort(self) -> tuple[float, float]:
         """Accuracy and patience for extrapolation. A round of many actions justifies more."""
-        n_actions = len(self.operator.r) / self.operator.n_states
+        n_actions = self.operator.n_rows / self.operator.n_states
         hurried = self._unsettled > _LOOSEST and self._stale <= _GRACE
         accuracy = max(self._accuracy / n_actions, min(self._accuracy, self._enough))
         return accuracy, 4 + 2 * n_actions if hurried else np.inf

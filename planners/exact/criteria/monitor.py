@@ -41,7 +41,7 @@ class ConvergenceMonitor:
         self._prepare()
         in_place = sweep == "gauss-seidel"
         self._table = require_table(self.operator, "A Gauss–Seidel sweep") if in_place else None
-        self._vanishing = EPS * min(size_of(self.start), size_of(self.operator.r) or np.inf)
+        self._vanishing = EPS * min(size_of(self.start), self.operator.reward_size or np.inf)
 
     def sweep(self, values: Floats) -> Floats:
         """One sweep of value iteration."""
@@ -99,7 +99,8 @@ class ConvergenceMonitor:
     def _finish_by_solving(self, values: Floats) -> Answer:
         self._method += ", finished by a linear solve"
         iterate = self._iterate(values)
-        return self._criterion.optimise(self._options.tol, Answer(iterate.values, iterate.policy))
+        start = Answer(iterate.values, iterate.policy, bias=iterate.bias)
+        return self._criterion.optimise(self._options.tol, start)
 
     def _proof(self, values: Floats, change: float, tol: float, stalled: bool) -> Answer | None:
         """The answer, if it is time to give one.

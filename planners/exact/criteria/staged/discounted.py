@@ -1,0 +1,60 @@
+"""Discounted reward on stages."""
+
+import numpy as np
+
+from mdp_envs.internal.types import Floats, Mask
+from planners.bellman.staged import ending
+from planners.bellman.staged.acceleration import Target, accelerated
+from planners.bellman.staged.operator import Bracket
+from planners.errors import ConvergenceError
+from planners.exact.criteria.answer import Answer
+from planners.exact.criteria.discounted import Discounted
+from planners.exact.criteria.staged.base import ACCELERATED, MARGIN, StagedCriterion
+from planners.exact.options import tolerance
+from planners.linalg.rounding import EPS, require_finite, size_of, up
+
+_MANY_STEPS = 1000  # beyond so many, a clock's own count of steps is worth a second pass
+
+
+class StagedDiscounted(StagedCriterion, Discounted):
+    """If ``low <= T v - v <= high``, the optimum less v lies between them over ``1 - gamma``."""
+
+    def optimise(
+        self, tol: float | None, start: Answer | None = None, *, direct: bool = False
+    ) -> Answer:
+        operator, steps = self.operator, up(1 / (1 - self.operator.gamma))
+        if direct:
+            return self.on_table("A factorisation").optimise(tol, start, direct=True)
+        if operator.order is not None:
+            steps = min(steps, ending.most_steps(operator)) if steps > _MANY_STEPS else steps
+            answer = self._until_the_end(tol, start, steps)
+        else:
+            answer = self._by_spans(tol, start, steps)
+        if answer.bound <= tolerance(tol, answer.values):
+            return answer
+        try:
+            closer = super().optimise(tol, answer)
+        except ConvergenceError:
+            return self._too_slow(tol, answer)
+        closer.iterations += answer.iterations
+        return min(answer, closer, key=lambda each: each.bound)
+
+    def action_values(self, answer: Answer) -> tuple[Floats, Mask]:
+        return self.operator.action_values(answer.values, 2 * self.operator.gamma * answer.bound)
+
+    def _by_spans(self, tol: float | None, start: Answer | None, steps: float) -> Answer:
+        def shift(found: Bracket) -> float:
+            return (found.low + found.high) / 2 / (1 - self.operator.gamma)
+
+        def goal(found: Bracket) -> float:
+            extremes = np.array([found.values.min(), found.values.max()]) + shift(found)
+            return MARGIN * tolerance(tol, extremes) / steps
+
+        (values, keep), target = self._starting(start), Target(goal, relative=True)
+        found, count = accelerated(self.operator, values - values.mean(), keep, target)
+        values = found.values + shift(found)
+        bound = up(target.error(found) * steps + 4 * EPS * (abs(shift(found)) + size_of(values)))
+        require_finite(bound)
+        values[self.operator.space.ends] = 0  # their true value, so the bound still holds
+        bound = 0.0 if self.operator.has_no_rewards else bound
+        return Answer(values, found.policy, bound, iterations=count, method=ACCELERATED)

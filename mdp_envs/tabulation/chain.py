@@ -375,7 +375,9 @@ class Chain:
                     self._end_many(at, columns, settled)
                 elif type(at.event) is Branch:
                     parts = parted(at.event.node, columns)[::-1]
-                    pending += [(at, x, columns if k is None else columns.select(k)) for x, k in parts]
+                    pending += [
+                        (at, x, columns if k is None else columns.select(k)) for x, k in parts
+                    ]
                 else:
                     pending.append((at, None, columns))
             except Missing:

@@ -254,7 +254,9 @@ class Confirmation:
                 names := self._differing(after, Snapshot(result.shape, numbers))
             ):
                 self._fail(call, f"left {listing(names)} otherwise than the model")
-            if not self._found.has_outcome(self._state, call, found, None if state is None else state[0], seen):
+            if not self._found.has_outcome(
+                self._state, call, found, None if state is None else state[0], seen
+            ):
                 self._fail(call, "had an outcome that the arrays did not find")
         self.pending.discard(leaf)
         self._confirmed_traces.add(id(result))

@@ -62,7 +62,10 @@ def blame_ignored(program: Program, how: str) -> None:
 
 
 def other_origins(
-    program: Program, origins: list[Snapshot], reached: Indices, snapshot_of: Callable[[int], Snapshot]
+    program: Program,
+    origins: list[Snapshot],
+    reached: Indices,
+    snapshot_of: Callable[[int], Snapshot],
 ) -> list[Snapshot]:
     """States from which one trial of ``reset`` goes otherwise than from any origin so far."""
     random = Random(0)

@@ -43,7 +43,9 @@ class Limits:
     If it ``may_stage``, it raises `TooLargeForTable` as soon as stages are the better form.
     """
 
-    def __init__(self, max_states: int | None, advance: Callable[..., None], may_stage: bool) -> None:
+    def __init__(
+        self, max_states: int | None, advance: Callable[..., None], may_stage: bool
+    ) -> None:
         import psutil
 
         self._may_stage = may_stage

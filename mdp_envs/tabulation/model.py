@@ -145,10 +145,15 @@ def _numbering(observed: Observed, shown: Integers, last: Integers) -> Numbering
         if numbering := by_observations(space, values[shown], values[last]):
             return numbering
     distinct, kinds = _in_order_met(np.concatenate([shown, last]))
-    listed, states = ListedObservations(space, map(observed.__getitem__, distinct)), np.arange(len(kinds))
+    listed, states = (
+        ListedObservations(space, map(observed.__getitem__, distinct)),
+        np.arange(len(kinds)),
+    )
     terminal = states >= len(shown)
     names = Names("state", len(states), _names(listed, kinds, terminal))
-    return Numbering(states[~terminal], states[terminal], terminal, listed._taken(kinds, terminal), names)
+    return Numbering(
+        states[~terminal], states[terminal], terminal, listed._taken(kinds, terminal), names
+    )
 
 
 def _in_order_met(numbers: Integers) -> tuple[list[int], Integers]:

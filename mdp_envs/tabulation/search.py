@@ -34,7 +34,9 @@ class Search:
         Whether states that lie beyond the time limit were left unexplored.
     """
 
-    def __init__(self, program: Program, look: Callable[["Search"], None], limit: int, may_stage: bool) -> None:
+    def __init__(
+        self, program: Program, look: Callable[["Search"], None], limit: int, may_stage: bool
+    ) -> None:
         self.program, self._look = program, look
         self.states = States(program)
         self.chain = Chain(self.states, limit, may_stage)

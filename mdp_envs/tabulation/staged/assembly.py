@@ -92,7 +92,9 @@ def _block(points: Points, place: Array, last_observed: Array | None) -> tuple[B
         details["last_observed"] = last_observed[found]
     next_states, targets = np.append(place, -1)[found], row.take(points.targets.values)
     try:
-        block, moved = Block.ordered(next_states, points.laws.draws(), law[drawing], targets, **details)
+        block, moved = Block.ordered(
+            next_states, points.laws.draws(), law[drawing], targets, **details
+        )
     except ValueError:
         raise NotStaged("a loop that draws can come back to where it was") from None
     return block, moved[row]
@@ -103,7 +105,9 @@ def _cells(search: StagedSearch, blocks: tuple[Block, ...], rows: tuple[Array, .
     calls, sizes = search.calls, [0, *(block.n_rows * block.width for block in blocks[1:])]
     cell = calls.column if sum(sizes) < 2**31 else calls.column.astype(np.int64)
     offsets = np.cumsum(sizes) - sizes
-    starts = [x + own.astype(np.int64) * b.width for x, own, b in zip(offsets, rows, blocks, strict=True)]
+    starts = [
+        x + own.astype(np.int64) * b.width for x, own, b in zip(offsets, rows, blocks, strict=True)
+    ]
     firsts = np.cumsum([0, *map(len, rows)])
     first_cells = np.concatenate(starts).astype(cell.dtype)
     for begin in range(0, len(cell), CHUNK):

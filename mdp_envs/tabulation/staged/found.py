@@ -121,7 +121,10 @@ def _route(points: Points, start: int, end: int) -> list[int]:
     layers, layer = [], np.array([start])
     while end not in layer:
         layer = layer[law[layer] >= 0]
-        begins, counts = first_branch[law[layer]], first_branch[law[layer] + 1] - first_branch[law[layer]]
+        begins, counts = (
+            first_branch[law[layer]],
+            first_branch[law[layer] + 1] - first_branch[law[layer]],
+        )
         targets = points.targets.values[runs(points.first.values[layer], counts)]
         parents, (layer, first) = np.repeat(layer, counts), np.unique(targets, return_index=True)
         layers.append((layer, parents[first], runs(begins, counts)[first]))

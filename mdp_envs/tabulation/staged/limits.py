@@ -43,7 +43,10 @@ class StagedLimits:
             raise NotStaged
         if is_between_batches:
             self._check_growth(search)
-            due = self._bytes(search, found) > _FORECAST_BYTES or now > self._began + _FORECAST_SECONDS
+            due = (
+                self._bytes(search, found) > _FORECAST_BYTES
+                or now > self._began + _FORECAST_SECONDS
+            )
             if due and self._forecast is None and found - search.expanded > found / 16:
                 self._forecast = forecast(search.program, search.origin)
                 search.forget_plan()
@@ -66,7 +69,11 @@ class StagedLimits:
         points = sum(2 * x.nbytes + 8 * len(x) * len(x.axis) for x in search.blocks)
         states = max(total, len(search.states.index))
         words = 24 * search.states.packing.n_words
-        return points + total * search.n_actions * _BYTES_PER_PAIR + states * (_BYTES_PER_STATE + words)
+        return (
+            points
+            + total * search.n_actions * _BYTES_PER_PAIR
+            + states * (_BYTES_PER_STATE + words)
+        )
 
     def _check_growth(self, search: StagedSearch) -> None:
         states, program = search.states, search.program

@@ -109,7 +109,9 @@ class Plan:
         """Take note that any path may have been added."""
         self._trees, self._axes, self._found = {}, {}, {}
 
-    def _tree(self, at: Any, settled: Terms, axis: Axis | None, is_step: bool) -> Test | Edge | None:
+    def _tree(
+        self, at: Any, settled: Terms, axis: Axis | None, is_step: bool
+    ) -> Test | Edge | None:
         while type(at) is Vertex and type(at.event) is not Branch:
             at = at.children.get(None)
         if at is None:

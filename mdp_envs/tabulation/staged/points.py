@@ -116,10 +116,18 @@ class Points:
         rows, words = self._reached.shape
         needed = -(-len(self.axis) // 64)
         if len(self) > rows or needed > words:
-            shape = rows if len(self) <= rows else 2 * len(self), max(words, 1 << (needed - 1).bit_length())
+            shape = (
+                rows if len(self) <= rows else 2 * len(self),
+                max(words, 1 << (needed - 1).bit_length()),
+            )
             old, self._reached = self._reached, np.zeros(shape, np.uint64)
             self._reached[:rows, :words] = old
-        graph = self.law.values, self.first.values, self.laws.first_branch.values, self.targets.values
+        graph = (
+            self.law.values,
+            self.first.values,
+            self.laws.first_branch.values,
+            self.targets.values,
+        )
         found, count = _reach(points, columns, owners, graph, self._reached)
         self.n_reached += count
         return found  # type: ignore[no-any-return]

@@ -60,7 +60,11 @@ class StagedSearch:
     """
 
     def __init__(
-        self, program: Program, origin: Snapshot, passes: int, look: Callable[["StagedSearch", bool], None]
+        self,
+        program: Program,
+        origin: Snapshot,
+        passes: int,
+        look: Callable[["StagedSearch", bool], None],
     ) -> None:
         self.program, self.origin, self._look = program, origin, look
         self._plan = Plan(program.action_inputs, passes)
@@ -80,7 +84,10 @@ class StagedSearch:
     def explore(self) -> None:
         """Find the start distribution, and the stages of every pair."""
         states, A, (shape, numbers) = self.states, self.n_actions, self.origin
-        given = [np.array([x], float if node.is_float else np.int64) for node, x in zip(shape.inputs, numbers, strict=True)]
+        given = [
+            np.array([x], float if node.is_float else np.int64)
+            for node, x in zip(shape.inputs, numbers, strict=True)
+        ]
         for traced in list(self.program.traced):
             self._tracer.trace(*traced)
         with np.errstate(all="ignore"):
@@ -154,10 +161,16 @@ class StagedSearch:
         for _ in range(_MOST_REPEATS):
             calls = Calls(pairs.size)
             found = list(ways(self._plan.tree(root_of(shape, call), call >= 0), pairs))
-            stuck = [(int(numbers[places[0]]), list[int]()) for edge, places, _ in found if is_stuck(edge)]
+            stuck = [
+                (int(numbers[places[0]]), list[int]())
+                for edge, places, _ in found
+                if is_stuck(edge)
+            ]
             for edge, places, cases in () if stuck else found:
                 assert edge is not None
-                self._begin(edge, cases, numbers[places], calls, places if len(found) > 1 else slice(None))
+                self._begin(
+                    edge, cases, numbers[places], calls, places if len(found) > 1 else slice(None)
+                )
             for block in () if stuck else self.blocks:
                 try:
                     block.draw(lambda: self._look(self, False))
@@ -199,7 +212,10 @@ class StagedSearch:
         block.parent.add(len(new), -1 - numbers[new])
         block.choice.add(len(new), NO_CHOICE)
         calls.block[places], calls.point[places] = number, points
-        calls.column[places], calls.reward[places] = _columns(block.axis, edge, pairs), pairs.reward(edge)
+        calls.column[places], calls.reward[places] = (
+            _columns(block.axis, edge, pairs),
+            pairs.reward(edge),
+        )
 
     def _arrive(self, number: int, points: Array, columns: Array, pairs: Integers) -> None:
         block = self.blocks[number]

@@ -96,8 +96,13 @@ class FoundStates:
         values: list[set[object]] = [set() for _ in variables]
         for shape, index in self.snapshots.items():
             keys = index.keys.values
-            for own, code, begin, end in zip(values, shape.key, [0, *shape.ends], shape.ends, strict=False):
-                own |= {(code, extreme(keys[:, begin:end], axis=0).tobytes()) for extreme in (np.min, np.max)}
+            for own, code, begin, end in zip(
+                values, shape.key, [0, *shape.ends], shape.ends, strict=False
+            ):
+                own |= {
+                    (code, extreme(keys[:, begin:end], axis=0).tobytes())
+                    for extreme in (np.min, np.max)
+                }
         return {field for field, own in zip(variables, values, strict=True) if len(own) > 1}
 
     def arrive(self, end: Outcome, values: Columns, pairs: Integers, points: Integers) -> Array:

@@ -1,4 +1,4 @@
-"""The average reward on stages. Where the optimal gain differs between states, the table takes over."""
+"""The average reward on stages. Where the optimal gain varies, the table takes over."""
 
 from dataclasses import replace
 

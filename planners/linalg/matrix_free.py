@@ -12,6 +12,7 @@ from planners.linalg.system import FULL_ACCURACY, MarkovChain, System
 
 _MOST_STEPS = 100  # of BiCGSTAB, between restarts
 _GROWTH, _MOST_POWER = 4, 1024  # of the preconditioner's degree
+_MOVING = 0.875  # the share of a step that the preconditioner takes
 _ROUNDING = 64 * EPS  # of the solution: a smaller residual cannot be told from its own rounding
 _ROUGHEST = 1e-2  # of the right-hand side: a larger residual is never put down to rounding
 
@@ -51,8 +52,12 @@ class MatrixFreeSystem(System):
         while left > max(accuracy * first, min(_ROUNDING * _norm(x), _ROUGHEST * first)):
             iteration = PolynomialIteration(step, residual, self._power)
             with np.errstate(all="ignore"):  # a breakdown gives NaN, which is never accepted
-                converged = iteration.run(min(accuracy * first / left, 0.1), _MOST_STEPS)
+                # The preconditioner stretches some parts of a residual by its degree.
+                wanted = min(accuracy * first / left, 0.1) / self._power
+                converged = iteration.run(wanted, _MOST_STEPS)
                 trial = x + iteration.x
+                if self._power > 1:  # as many plain steps, which damp what it has stretched least
+                    trial += iteration.residual
                 remainder = b + step(trial) - trial
                 before, after = left, _norm(remainder)
             if after < before:
@@ -72,13 +77,17 @@ class PolynomialIteration(Iteration):
     """The equations ``x = (b + ... + G^(k-1) b) + G^k x``, where ``step`` multiplies by G.
 
     They have the solution of ``x = b + G x``. The ``power`` k moves their eigenvalues towards 1,
-    and spreads the cost of NumPy's vector arithmetic over k products.
+    and spreads the cost of NumPy's vector arithmetic over k products. If k is above 1, G is made
+    to stay put at times, or else a periodic chain's ``G^k`` would have further eigenvalues of 1.
     """
 
     def __init__(self, step: Callable[[Floats], Floats], b: Floats, power: int) -> None:
-        self._step, self._power, total = step, power, b.copy()
+        self._step, self._power = step, power
+        if power > 1:
+            self._step, b = lambda x: _MOVING * step(x) + (1 - _MOVING) * x, _MOVING * b
+        total = b.copy()
         for _ in range(power - 1):
-            total = b + step(total)
+            total = b + self._step(total)
         super().__init__(total)
 
     def product(self, y: Floats, other: Floats, out: Floats) -> tuple[Floats, tuple[float, float]]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mdp_envs.internal.memory import require_memory
 from mdp_envs.internal.types import Array, Floats, Indices, Mask
+from planners.bellman.table import TableOperator
 from planners.exact.criteria.answer import Answer
 from planners.exact.criteria.base import Criterion
 from planners.exact.criteria.monitor import ConvergenceMonitor
@@ -180,7 +181,13 @@ class Horizon(Criterion):
         mixing_cost = 1 + relative_error(self.mdp.n_actions) / operator.rounding
         for t in self.steps:
             chosen = given.at(t).table
-            if given.is_stochastic:
+            if not isinstance(operator, TableOperator):  # a chain is cheaper than all the rows
+                if chain is None or not given.is_stationary:
+                    chain = operator.induced_chain(chosen)
+                ahead, values = values, chain.q(values)
+                error = chain.rounding * (size_of(values) + size_of(ahead))
+                yield values, (error + 2 * chain.largest_reward_error) / operator.rounding
+            elif given.is_stochastic:
                 terms = chosen * operator.q(values).reshape(chosen.shape)
                 values = terms.sum(axis=1)
                 yield values, mixing_cost * float(np.abs(terms).sum(axis=1).max())

@@ -219,7 +219,8 @@ def test_the_operators_are_those_of_the_table(seed, no_table):
     values, (actions, weights) = np.random.default_rng(seed).normal(size=9), policies(mdp)
     q = r + 0.9 * P @ values
     assert np.allclose(planners.bellman_backup(mdp, values, gamma=0.9), q.max(axis=1))
-    assert np.array_equal(planners.greedy_policy(mdp, values, gamma=0.9), q.argmax(axis=1))
+    lowest_tied = (q > q.max(axis=1, keepdims=True) - 1e-13).argmax(axis=1)
+    assert np.array_equal(planners.greedy_policy(mdp, values, gamma=0.9), lowest_tied)
     for policy, backup in (actions, q[range(9), actions]), (weights, (weights * q).sum(axis=1)):
         assert np.allclose(planners.bellman_backup(mdp, values, gamma=0.9, policy=policy), backup)
 

@@ -19,7 +19,7 @@ from planners.linalg.rounding import EPS, size_of, up
 from planners.solution import Evaluation, Solution
 from planners.tabular_policy import TabularPolicy
 
-_NEARLY_ONE = 1 - 1e-6  # a discount whose optimum is nearly always that of the average reward
+_GAPS = 1e-3, 1e-4, 1e-5, 1e-6  # of discounts from 1, on the way to the average reward
 _LOOSE = 1e-6  # of the largest reward that is taken: the table may prove a smaller bound than this
 _DIFFERS = "The optimal gain differs between states, and such a multichain model"
 
@@ -124,14 +124,29 @@ class StagedAverage(StagedCriterion, Average):  # type: ignore[misc]
 
     def _by_policies(self, rough: Answer, target: Target) -> Answer | None:
         """Policy iteration with Krylov solves. None if it ends with gains that differ."""
-        discounted = self.operator.with_discount(_NEARLY_ONE)
-        first = inexact_policy_iteration(discounted, None, rough.bias)
+        first = self._nearly_undiscounted(rough)
         stable = self._stable(first.policy, direct=False)
         found, count = accelerated(self.operator, self.potential(stable), stable.policy, target)
         if not target.is_met(found) and np.ptp(stable.values) > 4 * stable.noise:
             return None
         count += rough.iterations + first.iterations + stable.iterations
         return self._answer(found, count, "inexact policy iteration")
+
+    def _nearly_undiscounted(self, rough: Answer) -> Answer:
+        """The optimum under a discount that rises until the policy stays.
+
+        Each starts the next, which keeps clear of policies that are too slow to evaluate.
+        """
+        values, rate, count = self.potential(rough), rough.values[0], 0
+        found = rough
+        for gap in _GAPS:
+            start = values - values.mean() + rate / gap
+            earlier, discounted = found, self.operator.with_discount(1 - gap)
+            found = inexact_policy_iteration(discounted, None, start, earlier.policy)
+            values, rate, count = found.values, gap * found.values.mean(), count + found.iterations
+            if earlier is not rough and np.array_equal(found.policy, earlier.policy):
+                break
+        return replace(found, iterations=count)
 
 
 def _by_classes(chain: StagedChain, rough: Answer) -> Answer:

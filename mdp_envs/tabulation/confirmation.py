@@ -25,9 +25,7 @@ from mdp_envs.internal.types import Mask
 from mdp_envs.tabulation.chain import CONTINUES, FAILED, TERMINATED, TRUNCATED
 from mdp_envs.tabulation.episodes import blame_ignored
 from mdp_envs.tabulation.program import RESET, Outcome, Program
-from mdp_envs.tabulation.search import Search
 from mdp_envs.tabulation.states import observation_of
-from mdp_envs.tabulation.table import Table
 from mdp_envs.tabulation.walk import Walk, likely, walk
 
 Witness = tuple[int, int, Sequence[int]]  # the number of a snapshot, a call, and its draws

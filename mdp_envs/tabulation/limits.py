@@ -96,7 +96,7 @@ class Limits:
         self._judge(search, used, now)
 
     def _is_large(self, search: Search) -> bool:
-        calls = search.found * len(search.program.actions)
+        calls = len(search.states.shown) * len(search.program.actions)
         on_arrays = _CALLS_PER_PATH * search.program.paths < calls
         return on_arrays and is_large(search.found, calls * self._outcomes)
 
@@ -147,7 +147,7 @@ class Limits:
     def _count_outcomes(self, search: Search) -> None:
         """Measure a few of the latest calls, and merge rewards if their outcomes are too many."""
         self._next_count, program = 4 * search.found, search.program
-        calls = search.found * len(program.actions)
+        calls = len(search.states.shown) * len(program.actions)
         if calls * len(search.chain.exits) < _MANY_OUTCOMES:
             return
         points, _, actions = search.calls()
@@ -239,7 +239,7 @@ def _has_no_bound(search: Search, variables: Variables, variable: Variable) -> b
 
 
 def outgrows_its_bounds(program: Program, field: Field, largest: float, fixed: list[float]) -> bool:
-    """Whether a traced variable has outgrown its constants in the graph, and the ``fixed`` numbers."""
+    """Whether a traced variable has outgrown its constants in the graph, and ``fixed``."""
     nodes = [node for node in program.graph if field in node.origins]
     if not nodes or field in program.lessons.pins:
         return False

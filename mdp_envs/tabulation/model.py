@@ -33,7 +33,7 @@ class Numbering(NamedTuple):
 
     ``live`` has the number of each state that was found, and ``last`` the terminal state for each
     observation on which an episode ends. ``last_observed`` has the index of each of those
-    observations that leads to an added end, and otherwise -1. It is None if that end shows them all.
+    observations that leads to an added end, and otherwise -1. It is None if none differ.
     """
 
     live: Integers

@@ -7,7 +7,7 @@ import numpy as np
 
 from mdp_envs.internal.types import Array, Floats, Mask
 from mdp_envs.mdp.stages import Block, Stages
-from mdp_envs.observations.names import names_of
+from mdp_envs.observations.naming import names_of
 from mdp_envs.tabulation.chain import TRUNCATED
 from mdp_envs.tabulation.method import NotStaged
 from mdp_envs.tabulation.model import Numbering, by_observations
@@ -83,7 +83,7 @@ def _block(points: Points, place: Array, last_observed: Array | None) -> tuple[B
     found = np.full((len(ends), max(len(points.axis), 1)), -1, np.int32)
     found[row[end], column] = state
     events, steps = [step.event for step in points.steps], points.step.values[ends, None]
-    per_step = {
+    per_step: dict[str, list[float]] = {
         "truncated": [isinstance(x, Outcome) and x.ending == TRUNCATED for x in events],
         "variance": [x.result.variance if isinstance(x, Outcome) else 0.0 for x in events],
     }

@@ -1,4 +1,4 @@
-"""Judging a staged search as it grows, and refusing one that will not fit before it is allocated."""
+"""Judging a staged search as it grows, and refusing one that will not fit, before it does."""
 
 import time
 
@@ -39,8 +39,10 @@ class StagedLimits:
         if now < self._last + _EVERY and states.depth == self._depth:
             return
         self._last, self._depth, found = now, states.depth, len(states)
-        if self._options.max_states is not None and found > self._options.max_states:
-            raise NotStaged
+        if (limit := self._options.max_states) is not None and found > limit:
+            size = f"{search.program.stack.name} has more than {limit:,} states."
+            advice = f"If it is finite, raise the limit, as with max_states={10 * limit}."
+            raise TabulationError(Message(f"{size} {advice} {APPROXIMATE}", "max_states"))
         if is_between_batches:
             self._check_growth(search)
             due = (
@@ -95,6 +97,6 @@ class StagedLimits:
                 if len(np.unique(column[column % 1 != 0])) > max(len(column) / 4, _MANY_FRACTIONS):
                     raise NotStaged(f"{field.label} seems to be continuous")
             deep = states.depth >= _FIRST_DEPTH and not states.depth < program.time_limit < NEVER
-            if deep and outgrows_its_bounds(program, field, largest[field], constant):
-                if max(np.abs(x[: len(x) * 9 // 10 + 1]).max() for x in own) < largest[field]:
-                    raise NotStaged(f"nothing in its code bounds {field.label}")
+            grows = max(np.abs(x[: len(x) * 9 // 10 + 1]).max() for x in own) < largest[field]
+            if deep and grows and outgrows_its_bounds(program, field, largest[field], constant):
+                raise NotStaged(f"nothing in its code bounds {field.label}")

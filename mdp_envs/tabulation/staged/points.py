@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mdp_envs.execution.graph.evaluation import Columns
-from mdp_envs.internal.jit import kernel
+from mdp_envs.internal.jit import int64, kernel
 from mdp_envs.internal.rows import runs
 from mdp_envs.internal.types import Array, Indices, Integers
 from mdp_envs.tabulation.chain import NO_CHOICE
@@ -31,7 +31,7 @@ class Points:
     law, first : Growing
         Each point's law, or -1 for an end, and where its targets begin.
     parent, choice : Growing
-        The point that first led to each, or ``-1 - pair`` for a call; and the value drawn there.
+        The point that first led to each, or ``-2 - pair`` for a call; and the value drawn there.
     arrivals : Growing
         The end, the column and the next state of each cell in which a call has ended.
     n_reached : int
@@ -106,7 +106,7 @@ class Points:
         while (parent := int(self.parent.values[point])) >= 0:
             choices.append(int(self.choice.values[point]))
             point = parent
-        return -1 - parent, [each for each in reversed(choices) if each != NO_CHOICE]
+        return -2 - parent, [each for each in reversed(choices) if each != NO_CHOICE]
 
     def reach(self, points: Array, columns: Array, owners: Indices) -> Integers:
         """Mark all that follows some cells. Cells with one owner may be followed together.
@@ -188,7 +188,7 @@ def _reach(
     pending = [(0, one)]
     pending.pop()
     while begin < len(points):
-        top, word, bits, end = np.int64(points[begin]), columns[begin] >> 6, np.uint64(0), begin
+        top, word, bits, end = int64(points[begin]), columns[begin] >> 6, np.uint64(0), begin
         while end < len(points) and points[end] == top and columns[end] >> 6 == word:
             if owners[end] != owners[begin]:
                 break
@@ -206,13 +206,13 @@ def _reach(
                 for case in range(begin, end):
                     bit = one << np.uint64(columns[case] & 63)
                     if bits & bit:
-                        found.append((point, np.int64(columns[case]), case))
+                        found.append((point, int64(columns[case]), case))
                         bits &= ~bit
                 continue
             n_branches = first_branch[law[point] + 1] - first_branch[law[point]]
             for target in targets[first[point] : first[point] + n_branches]:
                 if bits & ~reached[target, word]:
-                    pending.append((np.int64(target), bits & ~reached[target, word]))
+                    pending.append((int64(target), bits & ~reached[target, word]))
                     reached[target, word] |= bits
         begin = end
     out = np.empty((3, len(found) - 1), np.int64)

@@ -6,8 +6,8 @@ import numpy as np
 
 from mdp_envs.execution.graph.evaluation import Columns
 from mdp_envs.execution.state.snapshots import Shape, Snapshot
-from mdp_envs.internal.types import Array, Floats, Indices, Integers, Mask
-from mdp_envs.tabulation.chain import CONTINUES, FAILED, NO_CHOICE, TRUNCATED
+from mdp_envs.internal.types import Array, Indices, Integers, Mask
+from mdp_envs.tabulation.chain import FAILED, NO_CHOICE, TRUNCATED
 from mdp_envs.tabulation.method import NotStaged
 from mdp_envs.tabulation.program import MASKS, RESET, Outcome, Program, root_of
 from mdp_envs.tabulation.staged.cases import Pairs, Side, ways
@@ -209,7 +209,7 @@ class StagedSearch:
             if len(new):
                 first[side.chosen[::-1]] = np.arange(pairs.size)[::-1]
                 new = first[new]
-        block.parent.add(len(new), -1 - numbers[new])
+        block.parent.add(len(new), -2 - numbers[new])
         block.choice.add(len(new), NO_CHOICE)
         calls.block[places], calls.point[places] = number, points
         calls.column[places], calls.reward[places] = (

@@ -54,8 +54,7 @@ class Baseline:
         episode = read_objective(horizon=self.problem.time_limit)
         if episode == self.objective:
             return self.solution.start_value
-        stages = criterion_for(self.mdp, episode, brief=True).optimal_stages()
-        first = next(values for t, _, values in stages if t == 0)
+        first = criterion_for(self.mdp, episode, brief=True).optimal_values()
         return float(self.mdp.initial @ first)
 
 

@@ -99,6 +99,11 @@ def result(
     if answer.spent:
         way_out = "Raise max_iterations, loosen tol, or use planners.solve."
         message = f"After {answer.iterations:,} iterations, {so_far}. {way_out}"
+    elif answer.obstacle:
+        message = f"These are the best values found, and {so_far}. {answer.obstacle}"
+        if options.tol is None:
+            warn_user(message, MDPRuntimeWarning)
+            return found
     elif options.tol is not None:
         message = Message(
             f"tol={options.tol:g} is more than float64 can prove for this model: {so_far}. "

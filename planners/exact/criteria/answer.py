@@ -29,6 +29,7 @@ class Answer:
     ahead: Floats | None = None  # under a horizon, the values after the first step
     spent: bool = False  # whether the iterations ran out
     bias_is_relative: bool = False  # whether its long-run mean is yet to be taken off
+    obstacle: str = ""  # why the bound is no smaller, unless that is float64's precision
 
     @property
     def actions(self) -> Indices | None:

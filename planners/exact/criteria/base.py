@@ -95,6 +95,10 @@ class Criterion(ABC):
         """
         raise NotImplementedError
 
+    def optimal_values(self) -> Floats:
+        """The optimal values alone, by whatever is quickest."""
+        return self.optimise(None).values
+
     def monitor(self, options: Options, method: str, sweep: str = "jacobi") -> ConvergenceMonitor:
         """This objective's way to sweep, and its rule for when to stop."""
         return self.monitor_class(self, options, method, sweep)

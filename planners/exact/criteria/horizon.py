@@ -126,6 +126,11 @@ class Horizon(Criterion):
             values = reduce(np.maximum, q.T) if tall else q.max(axis=1)
             yield t, q, values
 
+    def optimal_values(self) -> Floats:
+        if isinstance(self.operator, TableOperator):
+            return next(values for t, _, values in self.optimal_stages() if t == 0)
+        return reduce(lambda ahead, _: self.operator.backup(ahead), self.steps, self.final_values)
+
     def occupancy(self, policy: TabularPolicy) -> Floats:
         operator, here, total = self.operator, self.mdp.initial, np.zeros(self.mdp.n_states)
         for t in reversed(self.steps):

@@ -302,7 +302,7 @@ def test_a_probability_that_underflows_is_still_a_move(no_table):
     cell = np.array([[rows[3]], [1]], np.int32)
     mdp = model_of(Stages(np.arange(2, dtype=np.int32), cell, np.array([[1.0], [0]]), (block,)))
     assert planners.occupancy(mdp, [0, 0], **AVERAGE).tolist() == [0, 1]
-    with pytest.warns(mdp_envs.MDPWarning, match="ill-conditioned"):
+    with pytest.warns(mdp_envs.MDPWarning, match="too slowly.*150 GB"):
         found = planners.evaluate(mdp, [0, 0], **AVERAGE)
     assert np.abs(found.values).max() <= found.error_bound
 

@@ -1,6 +1,6 @@
 """What the criteria on stages have in common."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import ClassVar
 
 import numpy as np
@@ -15,7 +15,7 @@ from planners.exact.criteria.base import Criterion
 from planners.exact.options import tolerance
 from planners.linalg.rounding import require_finite, up
 
-ACCELERATED, ONE_PASS = "accelerated value iteration", "one backward pass"
+ONE_PASS = "one backward pass"
 MARGIN = 0.99  # of a tolerance, which leaves room for the last roundings
 TOO_SLOW = "This model mixes or ends too slowly for an iterative solve. A factorisation"
 
@@ -38,7 +38,7 @@ class StagedCriterion(Criterion):
         except ValueError as error:
             if best is None or not best.bound < np.inf:
                 raise ConvergenceError(str(error)) from None
-            return best
+            return replace(best, obstacle=str(error))
         return table.optimise(tol)
 
     def _until_the_end(self, tol: float | None, start: Answer | None, steps: float) -> Answer:
@@ -50,7 +50,7 @@ class StagedCriterion(Criterion):
         values, keep = self._starting(start)
         found, count = ending.optimum(self.operator, values, keep, Target(goal, relative=False))
         require_finite(found.residual)
-        method = ACCELERATED if self.operator.order is None else ONE_PASS
+        method = "value and policy iteration" if self.operator.order is None else ONE_PASS
         bound = 0.0 if self.operator.has_no_rewards else up(found.residual * steps)
         return Answer(found.values, found.policy, bound, iterations=count, method=method)
 

@@ -9,7 +9,7 @@ from planners.bellman.staged.operator import Bracket
 from planners.errors import ConvergenceError
 from planners.exact.criteria.answer import Answer
 from planners.exact.criteria.discounted import Discounted
-from planners.exact.criteria.staged.base import ACCELERATED, MARGIN, StagedCriterion
+from planners.exact.criteria.staged.base import MARGIN, StagedCriterion
 from planners.exact.options import tolerance
 from planners.linalg.rounding import EPS, require_finite, size_of, up
 
@@ -57,4 +57,5 @@ class StagedDiscounted(StagedCriterion, Discounted):
         require_finite(bound)
         values[self.operator.space.ends] = 0  # their true value, so the bound still holds
         bound = 0.0 if self.operator.has_no_rewards else bound
-        return Answer(values, found.policy, bound, iterations=count, method=ACCELERATED)
+        method = "accelerated value iteration"
+        return Answer(values, found.policy, bound, iterations=count, method=method)

@@ -13,7 +13,7 @@ from mdp_envs.internal.types import Array, Floats, Mask
 from planners.errors import ConvergenceError
 from planners.exact.criteria import criterion_for
 from planners.exact.criteria.answer import Answer
-from planners.exact.options import Options, tolerance
+from planners.exact.options import DEFAULT_TOLERANCE, Options, tolerance
 from planners.linalg.rounding import size_of
 from planners.objective import Objective
 from planners.printing import rounded_up
@@ -153,7 +153,9 @@ def _is_loose(mdp: MDP, answer: Answer) -> bool:
         collected = (first.table * np.abs(mdp.r)).sum(axis=1)
     else:
         collected = mdp.r[np.arange(mdp.n_states), first.table]
-    return answer.bound > max(_ROUNDING * size_of(collected), 1e-200)
+    # The rounding of a relative bias grows with its span, which no shaping has removed.
+    share = DEFAULT_TOLERANCE if answer.bias_is_relative else _ROUNDING
+    return answer.bound > max(share * size_of(collected), 1e-200)
 
 
 @quietly

@@ -18,11 +18,10 @@ def with_errors_of(stages: Stages, table: TableOperator) -> TableOperator:
     if stages.mean_rewards is stages.reward:
         return table
     # A step that draws no reward has no error, so that a free loop is still known to be one.
-    drawn = np.empty(stages.cell.size)
+    drawn = np.empty(stages.cell.shape)
     for block, places, rows, _ in stages.located(stages.cell.ravel()):
         sizes = np.abs(block.draws.reward)
-        drawn[places] = block.totals(sizes)[rows] if sizes.any() else 0
-    drawn = drawn.reshape(stages.cell.shape)
+        drawn.flat[places] = block.totals(sizes)[rows] if sizes.any() else 0
     error = relative_error(stages.n_terms) * drawn + EPS * np.abs(stages.mean_rewards) + TINY
     error = np.where(drawn > 0, error, 0)[stages.row]
     error[stages.row < 0] = 0

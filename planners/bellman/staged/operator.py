@@ -98,7 +98,7 @@ class StagedOperator(BellmanOperator):
         )
         return operator
 
-    @cached_property
+    @cached_property  # type: ignore[misc]
     def r(self) -> Floats:  # type: ignore[override]
         table, group, rows = self.rewards
         if np.array_equal(group, rows):
@@ -243,7 +243,8 @@ class StagedOperator(BellmanOperator):
         """Each state's best action value, that of the action which it takes, and that action."""
         (table, group, rows), terminal = self.rewards, self.space.terminal
         n, model = len(table), (table, rows, self.space.stages.cell, float(self.gamma))
-        found = np.zeros(n + 1), np.zeros(n + 1), np.zeros(n + 1, np.intp)  # the last is for -1
+        # The last entry of each is for the group -1.
+        found: tuple[Array, ...] = np.zeros(n + 1), np.zeros(n + 1), np.zeros(n + 1, np.intp)
         in_parallel(kernels.maximise, n, table.size, model, cells, ties, found)
         best, earned, policy = (each[:n] if self._unshared else each[group] for each in found)
         if current is not None:

@@ -417,3 +417,10 @@ def test_progress_is_shown_only_when_asked_for(capsys):
     planners.evaluate(mdp, planners.solve(mdp, gamma=0.9, progress=True), gamma=0.9, progress=True)
     shown = capsys.readouterr().err
     assert "solve" in shown and "evaluate" in shown and "residual" in shown
+
+
+def test_a_gain_of_zero_is_no_cause_for_a_warning(no_table):
+    table = queue(30)
+    level = planners.solve(table, **AVERAGE).start_value
+    best = planners.solve(as_stages(MDP(table.transitions, table.r - level)), **AVERAGE)
+    assert abs(best.start_value) <= best.error_bound < 1e-9

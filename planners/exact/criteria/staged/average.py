@@ -41,6 +41,7 @@ class StagedAverage(StagedCriterion, Average):  # type: ignore[misc]
         answer = self._answer(found, count, method)
         if target.is_met(found):
             return answer
+        closer: Answer | None
         try:
             if isinstance(operator, StagedChain):
                 closer = _by_classes(operator, answer)

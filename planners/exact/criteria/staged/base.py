@@ -29,7 +29,7 @@ class StagedCriterion(Criterion):
     def on_table(self, purpose: str) -> Criterion:
         """This criterion on the table. If that does not fit, the error names the ``purpose``."""
         given = {each.name: getattr(self, each.name) for each in fields(self)}
-        return self.table_class(**given | {"operator": self.operator.tabled(purpose)})
+        return replace(self.table_class(**given), operator=self.operator.tabled(purpose))
 
     def _too_slow(self, tol: float | None, best: Answer | None = None) -> Answer:
         """The optimum from the table. If that does not fit, ``best``, with its larger bound."""

@@ -54,7 +54,7 @@ class Discounted(Criterion):
         answer = inexact_policy_iteration(operator, tol, values, keep, direct=direct)
         goal, ends = tolerance(tol, answer.values), self.mdp.terminal
         answer.values[ends] = 0  # their true value, so the bound still holds
-        if not np.count_nonzero(answer.values) and self.operator.has_no_rewards:
+        if not np.count_nonzero(answer.values) and self._has_no_rewards():
             answer.bound = 0.0
         if answer.bound > goal:
             answer = _refined(operator, answer, goal, ends, keep, direct)
@@ -80,7 +80,7 @@ class Discounted(Criterion):
     def bound_values(self, rough: Answer) -> Answer:
         step = self.operator.improve(rough.values)
         require_finite(step.residual)
-        exact = not rough.values.any() and self.operator.has_no_rewards
+        exact = not rough.values.any() and self._has_no_rewards()
         bound = 0.0 if exact else up(step.residual / (1 - self.operator.gamma))
         return Answer(rough.values, step.policy, bound)
 
@@ -97,6 +97,10 @@ class Discounted(Criterion):
     def occupancy(self, policy: TabularPolicy) -> Floats:
         chain = self.operator.induced_chain(policy.table)
         return visits.expected_visits(chain, self.mdp.initial, self.mdp.terminal)
+
+    def _has_no_rewards(self) -> bool:
+        """The model is asked too, as the error of a mixed reward can underflow."""
+        return self.operator.has_no_rewards and not self.mdp.r.any()
 
     def _mostly_infeasible(self) -> bool:
         """Whether leaving out the infeasible rows saves more than copying the others costs."""

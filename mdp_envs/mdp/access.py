@@ -49,7 +49,10 @@ def dense_transitions(mdp: MDP) -> Floats:
 
 
 def with_mean_rewards(mdp: MDP) -> MDP:
-    """The model whose ``step`` and ``successors`` have one outcome for each next state."""
+    """The model whose ``step`` and ``successors`` have one outcome for each next state.
+
+    A model in stages is returned as it is, with every outcome.
+    """
     if mdp._outcomes is None:
         return mdp
     merged = copy(mdp)

@@ -300,6 +300,11 @@ class MDP:
         mdp._keep_outcomes(*kept_outcomes(self, mdp, "r" in changes))
         return mdp
 
+    def _next_states(self, state: int) -> Array:
+        """The states that some action may lead to from ``state``, perhaps with repeats."""
+        P, A = self._sparse, self.n_actions
+        return P.indices[P.indptr[state * A] : P.indptr[(state + 1) * A]]
+
     def _transitions_of(self, rows: Indices) -> tuple[sp.csr_array, Floats]:
         """Some rows of `transitions`, and their expected rewards."""
         return self._sparse[rows], self._r.take(rows)

@@ -87,7 +87,7 @@ class Actions(Sequence[Any]):
     def index_of(self, action: ArrayLike) -> int:
         """`indices_of` for one action."""
         integers = type(action) is np.ndarray and action.dtype.kind in "biu"
-        if integers and (given := np.asarray(action)).shape == self._shape:
+        if integers and self._shape and (given := np.asarray(action)).shape == self._shape:
             index, digits = 0, (given.ravel() - self._start).tolist()
             for digit, size in zip(digits, self._sizes, strict=True):
                 if not 0 <= digit < size:

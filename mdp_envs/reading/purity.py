@@ -289,7 +289,7 @@ class _Proxy:
     def __class__(self) -> type:  # what isinstance and singledispatch ask for
         return self.__kind
 
-    def __getattr__(self, name: str) -> object:
+    def __getattr__(self, name: str) -> Any:
         return self.__attribute(name)
 
 

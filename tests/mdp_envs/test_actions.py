@@ -43,3 +43,13 @@ def test_environments_take_actions_of_several_parts():
         assert parts.step(action)[:2] == many.step([action])[:2] == expected
     with pytest.raises(ValueError, match="8 actions, but the model has 4"):
         TabularEnv(mdp, action_space=spaces.MultiBinary(3))
+
+
+@pytest.mark.parametrize("dtype", [np.int8, np.int64, float])
+def test_one_action_is_numbered_in_row_major_order(dtype):
+    actions = Actions(spaces.MultiDiscrete([2, 3], start=[-1, 4]))
+    found = [actions.index_of(np.array([a, b], dtype)) for a in (-1, 0) for b in (4, 5, 6)]
+    assert found == list(range(6))
+    for wrong in ([1, 4], [0, 3], [0, 4, 4]):
+        with pytest.raises(ValueError, match="action"):
+            actions.index_of(np.array(wrong, dtype))

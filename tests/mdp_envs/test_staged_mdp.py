@@ -217,3 +217,15 @@ def test_states_that_stay_alike_still_share_a_row():
     r = np.ones(1000)
     r[7] = 2
     assert len(stages_of(mdp.replace(r=r)).cell) == 2
+
+
+def test_arrays_may_omit_an_added_end():
+    stages, initial = stages_of(detailed_staged_mdp(2)), np.eye(7)[0]
+    names = Names("state", 6, list("uvwxyz")).with_end(), Names("action", 3, None)
+    mdp = StagedMDP(stages, initial, None, *names)
+    new = mdp.replace(
+        r=R[:6], initial=np.eye(6)[2], terminal=["y", "z"], state_names=list("abcdyz")
+    )
+    assert stages_of(new) and new.state_names == (*"abcdyz", "end")
+    assert (new.initial.argmax(), np.flatnonzero(new.terminal).tolist()) == (2, [4, 5, 6])
+    assert np.array_equal(new.r[:4], R[:4]) and not new.r[4:].any()

@@ -33,8 +33,6 @@ class General(Scene):
     def __init__(self, mdp: MDP, state: int, moves: Sequence[Move]) -> None:
         super().__init__(mdp, state, moves)
         self.title = f"{mdp.n_states:,}-state MDP"
-        rows = state * mdp.n_actions + np.arange(mdp.n_actions)
-        self._transitions, self._rewards = mdp._transitions_of(rows)
 
     def status(self) -> str:
         names = self.mdp._states
@@ -81,7 +79,7 @@ class General(Scene):
             rows = around(self.state // width, -(-S // width), _SIDE)
             first, end = rows.start * width, min(rows.stop * width, S)
             places = {s: divmod(s - first, width) for s in range(first, end)}
-        states, onward = np.array(list(places)), self._transitions.indices
+        states, onward = np.array(list(places)), self.mdp._next_states(self.state)
         kinds = [states == self.state, self.mdp.terminal[states], np.isin(states, onward)]
         marks = np.select(kinds, ["@", "#", "+"], ".").tolist()
         return {place: (s, mark) for (s, place), mark in zip(places.items(), marks, strict=True)}
@@ -112,11 +110,11 @@ class General(Scene):
 
     def _choice(self, action: int) -> tuple[str, str]:
         mdp = self.mdp
-        row = self._transitions[[action]]
-        p, targets = row.data, row.indices.tolist()
+        row, rewards = mdp._transitions_of(np.array([self.state * mdp.n_actions + action]))
+        p, targets = row.data, row.indices
         likeliest = np.argsort(-p, kind="stable")[:_OUTCOMES_SHOWN]
         outcomes = [f"{100 * p[k]:.3g}% to {mdp._states.name(targets[k])}" for k in likeliest]
         if len(p) > _OUTCOMES_SHOWN:
             outcomes.append("...")
         name = mdp._actions.name(action) if mdp._actions.named else f"action {action}"
-        return f"{name} pays {amount(self._rewards[action])}", ", ".join(outcomes)
+        return f"{name} pays {amount(rewards[0])}", ", ".join(outcomes)

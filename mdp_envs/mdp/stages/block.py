@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mdp_envs.internal.threads import in_parallel
-from mdp_envs.internal.types import Array, Floats, Indices, Integers
+from mdp_envs.internal.types import Array, Floats, Indices, Integers, Mask
 from mdp_envs.mdp.outcomes import run_means
 from mdp_envs.mdp.sampling import RowSampler
 from mdp_envs.mdp.stages import kernels
@@ -207,10 +207,14 @@ class Block(Stored):
 
     def count_ends(self, row: int) -> int:
         """How many ends a row leads to."""
+        return int(self.ends_from(np.array([row])).sum())
+
+    def ends_from(self, rows: Indices) -> Mask:
+        """Which ends some of ``rows`` lead to."""
         marked = np.zeros(self.n_rows, bool)
-        marked[row] = True
+        marked[rows] = True
         kernels.reachable(len(self.ends), self.graph, marked)
-        return int(marked[: len(self.ends)].sum())
+        return marked[: len(self.ends)]
 
     @property
     def _weights(self) -> kernels.Weights:

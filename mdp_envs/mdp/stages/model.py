@@ -76,6 +76,16 @@ class StagedMDP(MDP):
         listed = table.list_outcomes(self._stages, rows)
         return listed.distinct() if distinct else listed
 
+    def _next_states(self, state: int) -> Array:
+        if (own := self._stages.row[state]) < 0:
+            return np.array([state])
+        found = [
+            block.ends[block.ends_from(rows[columns == column]), column]
+            for block, _, rows, columns in self._stages.located(self._stages.cell[own])
+            for column in np.unique(columns)
+        ]
+        return np.concatenate(found)
+
     def _transitions_of(self, rows: Indices) -> tuple[sp.csr_array, Floats]:
         P, rewards = table.multiplied(self._stages, rows)
         return P, np.add.reduceat(P.data * rewards, P.indptr[:-1])

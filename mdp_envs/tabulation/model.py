@@ -56,6 +56,8 @@ def environment_of(table: Table, search: Search, render_mode: str | None) -> Tab
     targets = place[laws.target]
     targets[ends] = numbering.last[kinds]
     columns = {"reward": laws.reward}
+    if laws.variance.any():
+        columns["variance"] = laws.variance
     if (truncated := laws.ending == TRUNCATED).any():
         columns["truncated"] = truncated
     if numbering.last_observed is not None:

@@ -4,7 +4,6 @@ import json
 import math
 from collections.abc import Hashable, Sequence
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import typer
@@ -22,7 +21,8 @@ def proven(value: float, bound: float) -> str:
     if not math.isfinite(bound):
         return "unproven"
     last = math.ceil(math.log10(2 * bound)) if bound > 0 else -400  # its place, as a power of 10
-    last += bound > 0 and 2 * Decimal(bound) > Decimal(10) ** last  # the logarithm was rounded
+    if bound > 0 and 2 * Decimal(bound) > Decimal(10) ** last:  # the logarithm was rounded
+        last += 1
     first = Decimal(value).adjusted() if value else last - 1
     if first < last:  # no digit of it is proven, but its zeros are
         if last > 0:
@@ -40,8 +40,8 @@ def on_points(cells: Sequence[str]) -> list[str]:
     return [cell + " " * (max(tails) - tail) for cell, tail in zip(cells, tails, strict=True)]
 
 
-def shown(name: Hashable) -> str:
-    """A name on one line, with nothing in it that a terminal would obey."""
+def printable(name: Hashable) -> str:
+    """A name on one line, with any control characters escaped."""
     text = str(name)
     return text if text.isprintable() else repr(text)
 
@@ -53,12 +53,12 @@ def table(columns: dict[str, Sequence[str]], flush_right: Sequence[str] = ()) ->
     return [typer.style(headings, dim=True), *rows]
 
 
-def print_json(data: Any) -> None:
+def print_json(data: object) -> None:
     """Print strict JSON, which has no infinity or NaN: they become "inf", "-inf" and null."""
     typer.echo(json.dumps(_strict(data), allow_nan=False))
 
 
-def _strict(data: Any) -> Any:
+def _strict(data: object) -> object:
     if isinstance(data, np.ndarray | np.generic):
         return data.tolist() if np.isfinite(data).all() else _strict(data.tolist())
     if isinstance(data, dict):

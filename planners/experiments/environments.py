@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import gymnasium as gym
 from gymnasium import spaces
@@ -16,6 +15,7 @@ from mdp_envs.internal.types import Env, Space
 from mdp_envs.observations import ListedObservations, read_observation
 from mdp_envs.registry import ENTRIES
 from planners.experiments.fingerprint import describe, describe_env
+from planners.policy.protocols import ObservationFunction
 from planners.problem import Problem, make_env, read_problem
 
 Maker = Callable[[], Env]
@@ -23,7 +23,7 @@ Maker = Callable[[], Env]
 
 @dataclass(frozen=True)
 class Environment:
-    """One entry of ``envs``, read.
+    """One entry of ``envs``, after it has been checked.
 
     Attributes
     ----------
@@ -34,17 +34,17 @@ class Environment:
     space : gymnasium.Space
         The space of its observations.
     problem : Problem or None
-        What it was read as, if that took a tabulation which the runs need not repeat.
+        Its problem, if it had to be tabulated, so that the runs need not tabulate it again.
     """
 
     make: Maker
-    description: dict[str, Any]
+    description: dict[str, object]
     space: Space
     problem: Problem | None = None
 
 
 def read_environment(
-    source: Any, keywords: Mapping[str, Any], observation: str = "index", **tabulation: Any
+    source: object, keywords: Mapping[str, object], observation: str = "index", **tabulation: object
 ) -> Environment:
     """The environment that ``source`` is or makes. ``tabulation`` is for `read_problem`."""
     if isinstance(source, Environment):
@@ -66,7 +66,7 @@ def read_environment(
         _check_same(name, problem, _read_made(make, tabulation)[0])
     else:
         raise TypeError(
-            f"envs holds {a_kind(source)}{' with keywords' * bool(keywords)}. Give one "
+            f"envs holds {a_kind(source)}{' with keywords' if keywords else ''}. Give one "
             "environment or an MDP; or an id, a class or a function, perhaps paired with keywords."
         )
     return _described(make, problem, tabulated, {}, observation)
@@ -78,7 +78,7 @@ def with_observation(problem: Problem, observation: str) -> Problem:
 
 
 def _read_id(
-    name: str, keywords: dict[str, Any], observation: str, tabulation: dict[str, Any]
+    name: str, keywords: dict[str, object], observation: str, tabulation: dict[str, object]
 ) -> Environment:
     with make_env(name, **keywords) as env:
         spec, space = env.spec, env.observation_space
@@ -101,7 +101,7 @@ def _described(
     make: Maker,
     problem: Problem,
     tabulated: bool,
-    description: dict[str, Any],
+    description: dict[str, object],
     observation: str = "index",
 ) -> Environment:
     if observation != "index":
@@ -113,7 +113,7 @@ def _described(
     return Environment(make, description, problem.observations.space, kept)
 
 
-def _read_made(make: Maker, tabulation: dict[str, Any]) -> tuple[Problem, bool]:
+def _read_made(make: Maker, tabulation: dict[str, object]) -> tuple[Problem, bool]:
     """The problem, and whether the environment is one that `mdp_envs.tabulate` returned."""
     env = make()
     if not isinstance(env, gym.Env):
@@ -142,23 +142,23 @@ def _copied(env: Env) -> Env:
         ) from None
 
 
-def _observing(problem: Problem, observation: str) -> tuple[Problem, Callable[[Any], Any]]:
-    """The problem under ``observation``, and the function that turns its own ones into those."""
+def _observing(problem: Problem, observation: str) -> tuple[Problem, ObservationFunction]:
+    """The problem under ``observation``, and the function from old observations to new."""
     own, mdp = problem.observations, problem.mdp
-    seen = read_observation(observation, mdp)
+    wanted = read_observation(observation, mdp)
     if own.are_indices:
-        return problem.changed(observations=seen.first(len(own))), seen.__getitem__
+        return problem.changed(observations=wanted.first(len(own))), wanted.__getitem__
     if observation != "one-hot" or not _is_discrete(own.space):
         raise ValueError(
             Message(
-                f"observation={observation!r} stands in for the state's index, but this "
+                f"observation={observation!r} replaces the state's index, but this "
                 f"environment has observations of its own, {own.space}. Leave it out.",
                 "observation",
             )
         )
     flatten = partial(spaces.flatten, own.space)
-    seen = ListedObservations(spaces.flatten_space(own.space), map(flatten, own), mdp.terminal)
-    return problem.changed(observations=seen), flatten
+    wanted = ListedObservations(spaces.flatten_space(own.space), map(flatten, own), mdp.terminal)
+    return problem.changed(observations=wanted), flatten
 
 
 def _is_discrete(space: Space) -> bool:
@@ -167,5 +167,5 @@ def _is_discrete(space: Space) -> bool:
     return isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary)
 
 
-def _transformed(make: Maker, function: Any, space: Space) -> Env:
+def _transformed(make: Maker, function: ObservationFunction, space: Space) -> Env:
     return gym.wrappers.TransformObservation(make(), function, space)

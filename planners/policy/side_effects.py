@@ -5,7 +5,6 @@ import random
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import numpy as np
 
@@ -20,8 +19,8 @@ def watching(agent: object) -> Iterator[Callable[[], bytes]]:
 
     That concerns the global generators, and what the agent holds in attributes, closures, defaults
     and globals: generators return to their state, a ``defaultdict`` loses its new keys, and torch
-    modules are in eval mode meanwhile. Yields ``drew()``, which is empty until a generator has
-    moved, and then tells the generators' states apart.
+    modules are in eval mode meanwhile. Yields ``drew()``, which returns ``b""`` until a generator
+    has moved, and then the pickled states of all generators.
     """
     held, torch = held_by(agent), sys.modules.get("torch")
     generators = [each for each in map(state_access, [random, np.random, torch, *held]) if each]
@@ -41,11 +40,11 @@ def watching(agent: object) -> Iterator[Callable[[], bytes]]:
         yield lambda: b"" if (now := states()) == before else now
 
 
-def _put_back(get: Callable[[], Any], put: Callable[[Any], Any], state: object) -> None:
+def _put_back(get: Callable[[], object], put: Callable[[object], object], state: object) -> None:
     if pickle.dumps(get()) != pickle.dumps(state):
         put(state)
 
 
-def _shorten(table: dict[Any, Any], size: int) -> None:
+def _shorten(table: dict[object, object], size: int) -> None:
     while len(table) > size:
         table.popitem()

@@ -8,6 +8,7 @@ import numpy as np
 
 from mdp_envs.internal.memory import require_memory
 from mdp_envs.internal.types import Array, Floats, Indices, Mask
+from planners.bellman.table import TableOperator
 from planners.exact.criteria.answer import Answer
 from planners.exact.criteria.base import Criterion
 from planners.exact.criteria.monitor import ConvergenceMonitor
@@ -117,13 +118,18 @@ class Horizon(Criterion):
         return q, self.operator.ties(q, answer.bound + error)
 
     def optimal_stages(self) -> Iterator[tuple[int, Floats, Floats]]:
-        values, (S, A) = self.final_values, self.mdp.r.shape
+        values, S, A = self.final_values, self.mdp.n_states, self.mdp.n_actions
         # NumPy reduces short rows slowly, so a few long columns are compared instead.
         tall = min(16, S / 16) >= A
         for t in self.steps:
             q = self.operator.q(values).reshape(S, A)
             values = reduce(np.maximum, q.T) if tall else q.max(axis=1)
             yield t, q, values
+
+    def optimal_values(self) -> Floats:
+        if isinstance(self.operator, TableOperator):
+            return next(values for t, _, values in self.optimal_stages() if t == 0)
+        return reduce(lambda ahead, _: self.operator.backup(ahead), self.steps, self.final_values)
 
     def occupancy(self, policy: TabularPolicy) -> Floats:
         operator, here, total = self.operator, self.mdp.initial, np.zeros(self.mdp.n_states)
@@ -180,7 +186,13 @@ class Horizon(Criterion):
         mixing_cost = 1 + relative_error(self.mdp.n_actions) / operator.rounding
         for t in self.steps:
             chosen = given.at(t).table
-            if given.is_stochastic:
+            if not isinstance(operator, TableOperator):  # a chain is cheaper than all the rows
+                if chain is None or not given.is_stationary:
+                    chain = operator.induced_chain(chosen)
+                ahead, values = values, chain.q(values)
+                error = chain.rounding * (size_of(values) + size_of(ahead))
+                yield values, (error + 2 * chain.largest_reward_error) / operator.rounding
+            elif given.is_stochastic:
                 terms = chosen * operator.q(values).reshape(chosen.shape)
                 values = terms.sum(axis=1)
                 yield values, mixing_cost * float(np.abs(terms).sum(axis=1).max())
@@ -192,12 +204,13 @@ class Horizon(Criterion):
 
     def _bound(self, results: list[float], inputs: list[float]) -> float:
         """The error of a pass, from the magnitudes of each backup's results and inputs."""
-        if not any(results) and not any(inputs) and not self.mdp.r.any():
+        if not any(results) and not any(inputs) and self.operator.has_no_rewards:
             return 0.0
         bound, gamma, rounding = 0.0, self.operator.gamma, self.operator.rounding
         margin = 1 + 5 * EPS  # for the rounding of this recurrence
+        fixed = TINY + 2 * self.operator.largest_reward_error
         for result, given in zip(results, inputs, strict=True):
-            bound = (gamma * bound + (rounding * (result + given) + TINY)) * margin
+            bound = (gamma * bound + (rounding * (result + given) + fixed)) * margin
         require_finite(bound)
         return bound
 

@@ -25,6 +25,9 @@ EPISODES = {
     "DeepSea-v0": (33, [0]),
     "Garnet-v0": (0, [1]),
     "QueueNetwork-v0": (7, [3]),
+    "CarRental-v0": ((18, 4), [8]),
+    "LostSales-v0": ((9, 4), [5]),
+    "Perishable-v0": ((6, 3), [5]),
 }
 
 

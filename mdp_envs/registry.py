@@ -80,6 +80,12 @@ ENTRIES = {entry.id: entry for entry in [
           "A random sparse model of any size."),
     Entry("QueueNetwork-v0", "queue_network.queue_network", 500,
           "Two servers choose among four linked queues."),
+    Entry("CarRental-v0", "car_rental.car_rental", 100,
+          "Move rental cars between two lots overnight.", "rental.Rental"),
+    Entry("LostSales-v0", "lost_sales.lost_sales", 200,
+          "Order days ahead, for customers who do not wait.", "stock.Pipeline"),
+    Entry("Perishable-v0", "perishable.perishable", 200,
+          "Order goods that expire after a few days.", "stock.Shelf"),
 ]}
 # fmt: on
 

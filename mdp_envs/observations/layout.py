@@ -16,8 +16,11 @@ _STANDS = ("R", "G", "Y", "B")
 _COORDINATE_NAMES = {
     "DeepSea-v0": ("row", "column"),
     "QueueNetwork-v0": ("queue 1", "queue 2", "queue 3", "queue 4"),
+    "CarRental-v0": ("first lot", "second lot"),
     "BlackjackEnv": ("player's sum", "dealer's card", "usable ace"),
 }
+# Where a keyword sets the number of coordinates: the name of the first, and that of each later one.
+_NUMBERED_NAMES = {"LostSales-v0": ("on hand", "due in {}"), "Perishable-v0": ("age 0", "age {}")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +74,9 @@ def layout_of(env: Layer) -> Layout | None:
     for name in (getattr(getattr(env, "spec", None), "id", None), *kinds):
         if name in _COORDINATE_NAMES:
             return Layout(_COORDINATE_NAMES[name])
+        if name in _NUMBERED_NAMES and "RegisteredEnv" in kinds:
+            (first, later), state = _NUMBERED_NAMES[name], env.mdp._states.name(0)
+            return Layout((first, *map(later.format, range(1, len(state)))))
     n = getattr(getattr(env, "observation_space", None), "n", None)
     if not isinstance(n, int | np.integer):
         return None

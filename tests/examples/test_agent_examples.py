@@ -1,6 +1,13 @@
 import pytest
 
-from examples import compare_ppo, learning_curves, q_learning, regret_curves, torch_agent
+from examples import (
+    compare_ppo,
+    learning_curves,
+    lost_sales,
+    q_learning,
+    regret_curves,
+    torch_agent,
+)
 from tests.support.formats import CLIFF
 
 PNG = b"\x89PNG"
@@ -16,6 +23,14 @@ def test_compare_ppo_prints_the_exact_gap(tmp_path, capsys):
     assert result.optimal_value == pytest.approx(-1154.164589)
     assert f"gap {result.gap:.6g}" in capsys.readouterr().out
     assert (tmp_path / "compare_ppo.png").read_bytes().startswith(PNG)
+
+
+def test_lost_sales_sets_ppo_beside_the_best_base_stock_rule(capsys):
+    costs = lost_sales.main(steps=64, n_envs=1, n_steps=64, batch_size=64)
+    optimum, rule, ppo = costs.values()
+    assert optimum == pytest.approx(4.3953, abs=5e-5) and optimum < rule < 1.1 * optimum < ppo
+    printed = capsys.readouterr().out
+    assert f"gap {rule - optimum:.4f}" in printed and f"gap {ppo - optimum:.4f}" in printed
 
 
 def test_posterior_sampling_has_far_less_regret_than_dithering(tmp_path):

@@ -23,6 +23,10 @@ SIZES = [
     ("StockMarket-v0", {"regimes": [[1]], "returns": [-1e300]}),
     ("DeepSea-v0", {"size": 300}),
     ("Garnet-v0", {"n_states": 20_000, "n_actions": 7}),
+    ("LostSales-v0", {"lead_time": 1, "penalty": 1e15}),
+    ("LostSales-v0", {"lead_time": 4}),
+    ("Perishable-v0", {"life": 1}),
+    ("Perishable-v0", {"life": 4}),
 ]
 
 
@@ -94,6 +98,30 @@ def test_the_markets_chart_adds_up_returns_and_marks_investments():
         "[bull +8]   bear -9    flat +2",
         *["|    .", "|   *", "|  *", "| .", "|."],
     ]
+
+
+def test_the_lots_in_text_show_the_cars_that_could_be_moved():
+    assert picture("CarRental-v0", "ansi", (20, 2)).splitlines()[:4] == [
+        "Car rental: 20 and 2 cars",
+        " first lot [oooooooooooooooooooo]",
+        "",
+        "second lot [oo..................]",
+    ]
+    assert "^ 2 moved" in picture("CarRental-v0", "ansi", (20, 2), [0])
+    assert "v 5 moved" in picture("CarRental-v0", "ansi", (20, 2), [10])
+
+
+def test_piles_stand_in_the_order_that_a_unit_passes_through_them():
+    assert picture("LostSales-v0", "ansi", (4, 0, 2), lead_time=3).splitlines()[:4] == [
+        "Lost sales: 4 on hand, 2 on order",
+        *[" due in 2   2 ##", " due in 1   0", "  on hand   4 ####"],
+    ]
+    assert picture("Perishable-v0", "ansi", (3, 1)).splitlines()[:3] == [
+        "Perishable: 4 in stock, 1 on the last day",
+        *["    age 0   3 ###", "    age 1   1 #"],
+    ]
+    old = [painted(picture("Perishable-v0", "rgb_array", (3, n)), canvas.RED) for n in (0, 1, 2)]
+    assert 0 == old[0].sum() < old[1].sum() < old[2].sum()
 
 
 def test_the_general_picture_lays_named_cells_on_their_grid():

@@ -27,6 +27,9 @@ SMALL = {
     "QueueNetwork-v0": {"capacity": 2},
     "Gambler-v0": {"goal": 20},
 }
+# A hidden table takes a trace for each outcome, and these have up to two million. Their own tests
+# tabulate a plain class with the same rules.
+IDS = [id for id in ENTRIES if id not in ("CarRental-v0", "LostSales-v0", "Perishable-v0")]
 
 
 class Hidden(gym.Env):
@@ -45,7 +48,7 @@ class Hidden(gym.Env):
         return self.hidden.step(action)
 
 
-@pytest.mark.parametrize("name", ["FrozenLake-v1", CLIFF, TAXI, *ENTRIES])
+@pytest.mark.parametrize("name", ["FrozenLake-v1", CLIFF, TAXI, *IDS])
 def test_a_hidden_table_is_recovered(name):
     env = gym.make(name, **SMALL.get(name, {}))
     known, found = mdp_envs.from_env(env), tabulate(Hidden(env)).unwrapped

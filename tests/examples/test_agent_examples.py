@@ -28,7 +28,7 @@ def test_compare_ppo_prints_the_exact_gap(tmp_path, capsys):
 def test_lost_sales_sets_ppo_beside_the_best_base_stock_rule(capsys):
     costs = lost_sales.main(steps=64, n_envs=1, n_steps=64, batch_size=64)
     optimum, rule, ppo = costs.values()
-    assert optimum == pytest.approx(4.3953, abs=5e-5) and optimum < rule < 1.1 * optimum < ppo
+    assert (optimum, rule) == pytest.approx((4.3953, 4.5776), abs=5e-5) and rule < ppo
     printed = capsys.readouterr().out
     assert f"gap {rule - optimum:.4f}" in printed and f"gap {ppo - optimum:.4f}" in printed
 

@@ -53,6 +53,16 @@ def test_wider_bounds_do_not_lower_the_average_cost(penalty):
     assert LeadTime(2, penalty, slack=6).by_hand() == pytest.approx(best.start_value, abs=1.1e-6)
 
 
+def test_the_best_base_stock_rule_with_no_bound_on_an_order():
+    env = tabulate(LeadTime(2, slack=13))
+
+    def cost(level):
+        rule = planners.evaluate(env, lambda x: max(level - int(x.sum()), 0), average=True)
+        return -rule.start_value
+
+    assert cost(15) > cost(16) == pytest.approx(4.6386, abs=5e-5) and cost(17) > cost(16)
+
+
 @pytest.mark.parametrize(("life", "value"), [(2, -1510.470057), (3, -1479.058898)])
 def test_the_value_of_an_empty_shelf(life, value):
     best = planners.solve(model("Perishable-v0", life=life), gamma=0.99, tol=1e-8)

@@ -10,7 +10,7 @@ from mdp_envs.env import TabularEnv
 Finish = Callable[[str | None], tuple[TabularEnv, int]]
 
 
-class Options(NamedTuple):
+class SearchOptions(NamedTuple):
     """The limits that the caller of `tabulate` gave, and the function that shows progress."""
 
     max_states: int | None

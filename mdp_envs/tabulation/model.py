@@ -1,7 +1,6 @@
 """From a table of outcomes to an `MDP`, its observations, and the environment that plays them."""
 
-from collections import Counter
-from collections.abc import Collection, Hashable
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -11,11 +10,13 @@ from mdp_envs.env import TabularEnv
 from mdp_envs.execution.state.fields import Field, Role
 from mdp_envs.internal.names import Names
 from mdp_envs.internal.rows import distinct_rows
-from mdp_envs.internal.types import Array, Floats, Integers, Mask, Space
+from mdp_envs.internal.types import Array, Floats, Integers, Mask
 from mdp_envs.mdp import MDP
 from mdp_envs.mdp.access import mark_order_discovered
+from mdp_envs.mdp.masks import SharedMasks
 from mdp_envs.mdp.outcomes import OutcomeTable
 from mdp_envs.observations import IndexObservations, ListedObservations, Observations
+from mdp_envs.observations.naming import names_of
 from mdp_envs.tabulation.chain import CONTINUES, TRUNCATED
 from mdp_envs.tabulation.observed import Observed
 from mdp_envs.tabulation.program import Program
@@ -25,7 +26,6 @@ from mdp_envs.tabulation.variables import Variables
 
 _LARGEST_INDEX = 2**20  # a larger Discrete space, of which few values occur, is not made whole
 _MOST_REWARDS = 2**26  # a model with more transitions has one reward for each state and action
-_WIDEST_NAME = 64  # numbers in an observation; wider ones do not name their states
 
 
 class Numbering(NamedTuple):
@@ -80,7 +80,7 @@ def like_the_original(
     program: Program,
     mdp: MDP,
     numbering: Numbering,
-    masks: Mask | None,
+    masks: Mask | SharedMasks | None,
     varying: Collection[Field],
     render_mode: str | None,
 ) -> TabularEnv:
@@ -147,41 +147,17 @@ def _numbering(observed: Observed, shown: Integers, last: Integers) -> Numbering
         if numbering := by_observations(space, values[shown], values[last]):
             return numbering
     distinct, kinds = _in_order_met(np.concatenate([shown, last]))
-    listed, states = (
-        ListedObservations(space, map(observed.__getitem__, distinct)),
-        np.arange(len(kinds)),
-    )
+    states = np.arange(len(kinds))
     terminal = states >= len(shown)
-    names = Names("state", len(states), _names(listed, kinds, terminal))
-    return Numbering(
-        states[~terminal], states[terminal], terminal, listed._taken(kinds, terminal), names
-    )
+    listed = ListedObservations(space, map(observed.__getitem__, distinct))._taken(kinds, terminal)
+    names = Names("state", len(states), names_of(listed, terminal).all)
+    return Numbering(states[~terminal], states[terminal], terminal, listed, names)
 
 
 def _in_order_met(numbers: Integers) -> tuple[list[int], Integers]:
     """The distinct numbers in the order of their first places, and the position of each there."""
     first, kinds = distinct_rows([numbers], len(numbers))
     return numbers[np.sort(first)].tolist(), np.argsort(np.argsort(first))[kinds]
-
-
-def _names(observations: Observations, kinds: Integers, terminal: Mask) -> list[Hashable] | None:
-    """Each state's observation, and a count where states share one."""
-    space = observations.space
-    if _width(space) > _WIDEST_NAME:
-        return None
-    keys = [observations.key(state) for state in range(len(observations))]
-    seen: Counter[Hashable] = Counter()
-    names: list[Hashable] = []
-    for key, ended in zip(map(keys.__getitem__, kinds.tolist()), terminal.tolist(), strict=True):
-        seen[key] += 1
-        names.append(key if seen[key] == 1 else (key, "end" if ended else seen[key]))
-    return names if len(set(names)) == len(names) else None
-
-
-def _width(space: Space) -> int:
-    if isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
-        return sum(map(_width, space.values() if isinstance(space, gym.spaces.Dict) else space))
-    return int(np.prod(space.shape or ())) if space.shape is not None else 1
 
 
 def _model(

@@ -24,7 +24,7 @@ from mdp_envs.tabulation.episodes import check_starts, search_all_episodes
 from mdp_envs.tabulation.forecast import episode
 from mdp_envs.tabulation.found import FoundTable
 from mdp_envs.tabulation.limits import Limits
-from mdp_envs.tabulation.method import Finish, NotStaged, Options, TooLargeForTable
+from mdp_envs.tabulation.method import Finish, NotStaged, SearchOptions, TooLargeForTable
 from mdp_envs.tabulation.model import environment_of
 from mdp_envs.tabulation.program import Program
 from mdp_envs.tabulation.search import Search
@@ -52,7 +52,7 @@ def tabulated(
     with progress_bar(progress, "States") as advance, patched() as patches, _rare_collection():
         program = Program(Stack(env, patches), patches, ignore, limit)
         try:
-            finish = _searched(program, Options(max_states, max_outcomes, advance))
+            finish = _searched(program, SearchOptions(max_states, max_outcomes, advance))
         except TooManyOutcomes as error:
             text = f"{error}, far beyond max_outcomes={limit} and any limit that could be run."
             if error.count <= _MOST_RUNNABLE:
@@ -105,7 +105,7 @@ def _check_spaces(env: Env, max_outcomes: int) -> None:
         raise TabulationError(Message(text, "max_outcomes"))
 
 
-def _searched(program: Program, options: Options) -> Finish:
+def _searched(program: Program, options: SearchOptions) -> Finish:
     """Search for a table. If that would be large, search for stages, or else go back to it."""
     try:
         return _until_nothing_is_learnt(program, partial(_table, options, may_stage=True))
@@ -126,7 +126,7 @@ def _searched(program: Program, options: Options) -> Finish:
         raise
 
 
-def _table(options: Options, program: Program, first: Snapshot, may_stage: bool) -> Finish:
+def _table(options: SearchOptions, program: Program, first: Snapshot, may_stage: bool) -> Finish:
     def new_search() -> Search:
         limits = Limits(options.max_states, options.advance, may_stage)
         return Search(program, limits, options.max_outcomes or _MOST_RESULTS, may_stage)

@@ -1,11 +1,12 @@
 """From the points of a finished search to the stages of a model."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from mdp_envs.internal.types import Array, Floats, Mask
+from mdp_envs.internal.types import Array, Floats, Integers, Mask, Space
 from mdp_envs.mdp.stages import Block, Stages
 from mdp_envs.observations.naming import names_of
 from mdp_envs.tabulation.chain import TRUNCATED
@@ -13,67 +14,75 @@ from mdp_envs.tabulation.method import NotStaged
 from mdp_envs.tabulation.model import Numbering, by_observations
 from mdp_envs.tabulation.program import Outcome
 from mdp_envs.tabulation.staged.laws import CHUNK
+from mdp_envs.tabulation.staged.merging import first_alike
+from mdp_envs.tabulation.staged.observed import Packing
 from mdp_envs.tabulation.staged.points import Points
 from mdp_envs.tabulation.staged.search import StagedSearch
-from mdp_envs.tabulation.staged.states import FoundStates
 
 
 class Assembled(NamedTuple):
     """``place`` has the model's number for each state that was found.
 
-    ``points`` has those from which each block of ``stages`` was made.
+    ``feasible`` and ``masks`` have a row for each snapshot.
     """
 
     stages: Stages
     initial: Floats
     feasible: Mask | None
+    masks: Mask | None
     numbering: Numbering
     place: Array
-    points: list[Points]
 
 
 def assembled(search: StagedSearch) -> Assembled:
     """The model. Its cells take the memory of the search's columns."""
-    snapshots = search.states.index.keys.values[:, 0]
-    numbering, live = _numbering(search.states, search.program.observed.space), snapshots >= 0
-    place, last_observed = np.empty(len(live), np.int32), None
-    place[live], place[~live] = numbering.live, numbering.last
-    if numbering.last_observed is not None:
-        last_observed = np.full(len(live) + 1, -1)
-        last_observed[:-1][~live] = numbering.last_observed
-    blocks, rows = zip(*(_block(x, place, last_observed) for x in search.blocks), strict=True)
+    keys, shape = search.states.index.keys.values, (len(search.states), search.n_actions)
+    blocks, rows = zip(*map(_block, search.blocks), strict=True)
     start = np.zeros((blocks[0].n_rows, 1))  # the first block is that of ``reset``
     start[rows[0][search.start.point[0]]] = 1
-    initial = blocks[0].drain(start, len(numbering.terminal))
-    shape, cell = (len(search.states), search.n_actions), _cells(search, blocks, rows)
-    cell, reward = cell.reshape(shape), search.calls.reward.reshape(shape)
-    feasible = None
-    if search.masks is not None and (search.calls.point < 0).any():
+    cell, reward = _cells(search, blocks, rows).reshape(shape), search.calls.reward.reshape(shape)
+    masks, feasible = None if search.masks is None else search.masks.reshape(shape), None
+    if masks is not None and (search.calls.point < 0).any():
         feasible = (search.calls.point >= 0).reshape(shape)
         for array in (cell, reward):
             played = np.take_along_axis(array, feasible.argmax(axis=1)[:, None], axis=1)
             np.copyto(array, played, where=~feasible)
-    row = np.full(len(initial), -1, np.int32)
-    row[numbering.live] = snapshots[live]
-    stages = Stages(row, cell, reward, blocks[1:])
-    return Assembled(stages, initial / initial.sum(), feasible, numbering, place, search.blocks[1:])
+    first = first_alike(Stages(keys[:, 0], cell, reward, blocks[1:]), keys[:, 1:], masks)
+    kept = first == np.arange(len(first))
+    live, ended = kept & (keys[:, 0] >= 0), keys[:, 0] < 0
+    space, packing = search.program.observed.space, search.states.packing
+    numbering = _numbering(space, packing, keys[live, 1:], keys[ended, 1:])
+    place, row = np.empty(len(keys), np.int32), np.full(len(numbering.terminal), -1, np.int32)
+    place[live], place[ended], row[numbering.live] = numbering.live, numbering.last, keys[live, 0]
+    place = place[first]
+    initial = np.bincount(place, blocks[0].drain(start, len(place)), len(row))
+    renumbered = tuple(_renumbered(block, place, ended, numbering) for block in blocks[1:])
+    stages = Stages(row, cell, reward, renumbered)
+    return Assembled(stages, initial / initial.sum(), feasible, masks, numbering, place)
 
 
-def _numbering(states: FoundStates, space: gym.Space[object]) -> Numbering:
-    keys = states.index.keys.values
-    live, words = keys[:, 0] >= 0, keys[:, 1:]
+def _numbering(space: Space, packing: Packing, live: Integers, last: Integers) -> Numbering:
     if isinstance(space, gym.spaces.Discrete):
-        values = states.packing.entries(words)[()][:, 0]
-        if numbering := by_observations(space, values[live], values[~live]):
+        values = (packing.entries(words)[()][:, 0] for words in (live, last))
+        if numbering := by_observations(space, *values):
             return numbering
-    numbers = np.arange(len(keys))
-    terminal = numbers >= live.sum()
-    observations = states.packing.listed(np.concatenate([words[live], words[~live]]), terminal)
+    numbers = np.arange(len(live) + len(last))
+    terminal = numbers >= len(live)
+    observations = packing.listed(np.concatenate([live, last]), terminal)
     names = names_of(observations, terminal)
     return Numbering(numbers[~terminal], numbers[terminal], terminal, observations, names)
 
 
-def _block(points: Points, place: Array, last_observed: Array | None) -> tuple[Block, Array]:
+def _renumbered(block: Block, place: Array, ended: Mask, numbering: Numbering) -> Block:
+    details = dict(block.details)
+    if numbering.last_observed is not None:
+        last_observed = np.full(len(place) + 1, -1)
+        last_observed[:-1][ended] = numbering.last_observed
+        details["last_observed"] = last_observed[block.ends]
+    return replace(block, ends=np.append(place, np.int32(-1))[block.ends], details=details)
+
+
+def _block(points: Points) -> tuple[Block, Array]:
     """The block of some points, and the row of each."""
     law, (end, column, state) = points.law.values, points.arrivals.values.T
     ends, drawing = np.flatnonzero(law < 0), np.flatnonzero(law >= 0)
@@ -88,13 +97,9 @@ def _block(points: Points, place: Array, last_observed: Array | None) -> tuple[B
         "variance": [x.variance if isinstance(x, Outcome) else 0.0 for x in events],
     }
     details = {name: np.array(own)[steps] for name, own in per_step.items() if any(own)}
-    if last_observed is not None:
-        details["last_observed"] = last_observed[found]
-    next_states, targets = np.append(place, -1)[found], row.take(points.targets.values)
+    targets = row.take(points.targets.values)
     try:
-        block, moved = Block.ordered(
-            next_states, points.laws.draws(), law[drawing], targets, **details
-        )
+        block, moved = Block.ordered(found, points.laws.draws(), law[drawing], targets, **details)
     except ValueError:
         raise NotStaged("a loop that draws can come back to where it was") from None
     return block, moved[row]

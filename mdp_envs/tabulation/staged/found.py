@@ -23,11 +23,15 @@ _ORIGIN = -1
 
 
 class FoundStages:
-    """A `Found` whose steps are stages. A call is held against them draw by draw."""
+    """A `Found` whose steps are stages. A call is held against them draw by draw.
+
+    States have the numbers of the search, from before any were merged.
+    """
 
     def __init__(self, search: StagedSearch, model: Assembled) -> None:
         self._search, self._states, self._model = search, search.states, model
         self.program, self.origins = search.program, [_ORIGIN]
+        self._snapshots = search.states.index.keys.values[:, 0]
         self.reached: Sequence[int] = range(len(search.states))
         self.witnesses: dict[Outcome, Witness] = {}
         random = Random(0)
@@ -56,8 +60,8 @@ class FoundStages:
         return None if number is None or state is None else (state, number)
 
     def allowed(self, state: int) -> Mask:
-        stages, feasible = self._model.stages, self._model.feasible
-        return np.ones(stages.n_actions, bool) if feasible is None else feasible[stages.row[state]]
+        feasible, A = self._model.feasible, self._search.n_actions
+        return np.ones(A, bool) if feasible is None else feasible[self._snapshots[state]]
 
     def is_left_out(self, walk: Walk, arrives: bool) -> bool:
         return False
@@ -66,9 +70,10 @@ class FoundStages:
         if call == RESET:
             return after is not None and self.may_start_in(after)
         stages, choices = self._model.stages, iter(walk.choices)
-        cell, parts = stages.cell[stages.row[state], call], [stages.reward[stages.row[state], call]]
+        pair = self._snapshots[state], call
+        cell, parts = stages.cell[pair], [stages.reward[pair]]
         number = int(stages.offsets.searchsorted(cell, side="right")) - 1
-        block, laws = stages.blocks[number], self._model.points[number].laws
+        block, laws = stages.blocks[number], self._search.blocks[1 + number].laws
         row, column = divmod(int(cell - stages.offsets[number]), block.width)
         for stage in walk.stages:
             if (point := row - len(block.ends)) < 0:
@@ -85,17 +90,18 @@ class FoundStages:
         terms = [w * value_of(node, walk.known) for node, w in walk.leaf.terms]
         slack = 1e-12 * math.fsum(map(abs, [*parts, *terms, walk.leaf.constant]))
         paid = abs(math.fsum(parts) - value_of(walk.leaf.result.reward, walk.known)) <= slack
-        return bool(row < len(block.ends) and block.ends[row, column] == expected and paid)
+        if expected is None or row >= len(block.ends):
+            return False
+        return bool(paid and block.ends[row, column] == self._model.place[expected])
 
     def may_start_in(self, state: int) -> bool:
-        return bool(self._model.initial[state] > 0)
+        return bool(self._model.initial[self._model.place[state]] > 0)
 
     def check_starts(self) -> None:
         """There is one origin."""
 
     def _state(self, snapshot: int, observation: int) -> int | None:
-        found = self._states.state_of(snapshot, self.program.observed[observation])
-        return None if found is None else int(self._model.place[found])
+        return self._states.state_of(snapshot, self.program.observed[observation])
 
     def _witness(self, pair: int, choices: list[int]) -> Witness:
         if pair < 0:

@@ -10,7 +10,7 @@ from mdp_envs.internal.memory import require_memory
 from mdp_envs.internal.messages import Message
 from mdp_envs.tabulation.forecast import Forecast, forecast
 from mdp_envs.tabulation.limits import outgrows_its_bounds, rough, size_of
-from mdp_envs.tabulation.method import NotStaged, Options
+from mdp_envs.tabulation.method import NotStaged, SearchOptions
 from mdp_envs.tabulation.staged.search import StagedSearch
 
 # A pair has 17 bytes in the search, and its mean reward 8. The rest leaves room for a solve.
@@ -28,7 +28,7 @@ class SparseAxis(Exception):
 class StagedLimits:
     """Called before each layer is allocated, and after each chunk of work."""
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: SearchOptions) -> None:
         self._options, self._began = options, time.perf_counter()
         self._forecast: Forecast | None = None
         self._last, self._depth, self._next_check = 0.0, -1, 0

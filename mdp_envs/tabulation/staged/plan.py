@@ -75,7 +75,7 @@ class _Found(NamedTuple):
     constant: float
 
 
-class Plan:
+class StepPlan:
     """Makes the steps of each call.
 
     ``passes`` says which values may be in an axis: 2 for any, 1 for those that depend on the

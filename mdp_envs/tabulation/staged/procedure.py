@@ -11,11 +11,12 @@ from mdp_envs.execution.state.snapshots import Snapshot
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.names import Names
 from mdp_envs.internal.types import Mask
+from mdp_envs.mdp.masks import SharedMasks
 from mdp_envs.mdp.stages import StagedMDP, Stages
 from mdp_envs.tabulation.confirmation import Confirmation
 from mdp_envs.tabulation.episodes import other_origins
 from mdp_envs.tabulation.limits import is_large
-from mdp_envs.tabulation.method import Finish, NotStaged, Options
+from mdp_envs.tabulation.method import Finish, NotStaged, SearchOptions
 from mdp_envs.tabulation.model import like_the_original
 from mdp_envs.tabulation.program import Program
 from mdp_envs.tabulation.staged.assembly import Assembled, assembled
@@ -27,7 +28,7 @@ from mdp_envs.tabulation.tails import could_hold_a_share, is_heavy
 _SAMPLED_EPISODES, _SAMPLED_STEPS = 1000, 100
 
 
-def staged(options: Options, program: Program, first: Snapshot) -> Finish:
+def staged(options: SearchOptions, program: Program, first: Snapshot) -> Finish:
     """The confirmed stages of a program whose rewards are settled term by term."""
     began = time.perf_counter()
     for passes in (2, 1, 0):
@@ -43,9 +44,8 @@ def staged(options: Options, program: Program, first: Snapshot) -> Finish:
         raise NotStaged  # a table is small, and its states can be merged
     _check_tails(search, model)
     Confirmation(FoundStages(search, model), time.perf_counter() - began).run()
-    stages, numbering, masks, time_limit = model.stages, model.numbering, None, program.time_limit
-    if search.masks is not None:
-        masks = search.masks.reshape(stages.cell.shape)[stages.row] | numbering.terminal[:, None]
+    stages, numbering, time_limit = model.stages, model.numbering, program.time_limit
+    masks = None if model.masks is None else SharedMasks(stages.row, model.masks, stages.n_actions)
     varying = states.varying([field for *_, field in program.snapshots.variables])
     is_timed = search.first_truncation == states.depth and _is_layered(stages, states.layers)
     if is_timed:

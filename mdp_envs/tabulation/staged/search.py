@@ -14,7 +14,7 @@ from mdp_envs.tabulation.staged.cases import Pairs, Side, ways
 from mdp_envs.tabulation.staged.index import RowIndex
 from mdp_envs.tabulation.staged.laws import CHUNK, Stuck, is_stuck
 from mdp_envs.tabulation.staged.observed import flattened, nested
-from mdp_envs.tabulation.staged.plan import Edge, Plan
+from mdp_envs.tabulation.staged.plan import Edge, StepPlan
 from mdp_envs.tabulation.staged.points import Endless, Points
 from mdp_envs.tabulation.staged.states import FoundStates
 from mdp_envs.tabulation.staged.tracer import Tracer
@@ -67,7 +67,7 @@ class StagedSearch:
         look: Callable[["StagedSearch", bool], None],
     ) -> None:
         self.program, self.origin, self._look = program, origin, look
-        self._plan = Plan(program.action_inputs, passes)
+        self._plan = StepPlan(program.action_inputs, passes)
         self._tracer = Tracer(program, self._plan)
         self.states = FoundStates(program, origin)
         self.blocks: list[Points] = []

@@ -8,7 +8,7 @@ from mdp_envs.execution.state.snapshots import Snapshot
 from mdp_envs.tabulation.forecast import traced_walk
 from mdp_envs.tabulation.method import NotStaged
 from mdp_envs.tabulation.program import Program, root_of
-from mdp_envs.tabulation.staged.plan import Plan
+from mdp_envs.tabulation.staged.plan import StepPlan
 from mdp_envs.tabulation.walk import Walk
 
 _MOST_PATHS = 20_000
@@ -18,7 +18,7 @@ _MOST_TRIED = 64  # values of one draw
 class Tracer:
     """Adds paths to a program, and keeps its plan up to date."""
 
-    def __init__(self, program: Program, plan: Plan) -> None:
+    def __init__(self, program: Program, plan: StepPlan) -> None:
         self._program, self._plan, self._random = program, plan, Random(0)
         self._tried: set[Stage] = set()
 

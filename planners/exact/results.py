@@ -153,9 +153,9 @@ def _is_loose(mdp: MDP, answer: Answer) -> bool:
         collected = (first.table * np.abs(mdp.r)).sum(axis=1)
     else:
         collected = mdp.r[np.arange(mdp.n_states), first.table]
-    # The rounding of a relative bias grows with its span, which no shaping has removed.
-    share = DEFAULT_TOLERANCE if answer.bias_is_relative else _ROUNDING
-    return answer.bound > max(share * size_of(collected), 1e-200)
+    if answer.bias_is_relative:  # its rounding grows with its span, which no shaping has removed
+        return answer.bound > DEFAULT_TOLERANCE * (size_of(collected) or size_of(mdp.r.ravel()))
+    return answer.bound > max(_ROUNDING * size_of(collected), 1e-200)
 
 
 @quietly

@@ -13,11 +13,10 @@ from planners.exact.criteria.answer import Answer
 from planners.exact.criteria.average import Average
 from planners.exact.criteria.closed_classes import NO_LOSSES, ClassLosses
 from planners.exact.criteria.inexact_policy_iteration import inexact_policy_iteration
-from planners.exact.criteria.staged.base import MARGIN, ONE_PASS, StagedCriterion
+from planners.exact.criteria.staged.base import MARGIN, ONE_PASS, TOO_SLOW, StagedCriterion
 from planners.exact.options import tolerance
 from planners.linalg.rounding import EPS, size_of, up
 from planners.solution import Evaluation, Solution
-from planners.tabular_policy import TabularPolicy
 
 _GAPS = 1e-3, 1e-4, 1e-5, 1e-6  # of discounts from 1, on the way to the average reward
 _LOOSE = 1e-6  # of the largest reward that is taken: the table may prove a smaller bound than this
@@ -69,7 +68,7 @@ class StagedAverage(StagedCriterion, Average):  # type: ignore[misc]
             long_run = StagedLongRun(self.operator.induced_chain(answer.policy))
             return relative - long_run.mean(relative)
         except ConvergenceError:
-            table = self.on_table("This policy mixes so slowly that its bias")
+            table = self.on_table(TOO_SLOW)
             return table.potential(table.policy_values(answer.policy))
 
     def action_values(self, answer: Answer) -> tuple[Floats, Mask]:
@@ -78,17 +77,6 @@ class StagedAverage(StagedCriterion, Average):  # type: ignore[misc]
         q, ties = self.operator.action_values(self.potential(answer), 4 * answer.bound)
         q -= answer.values[0]
         return q, ties
-
-    def linear_program(self) -> tuple[Floats, int]:
-        return self.on_table("A linear program").linear_program()
-
-    def occupancy(self, policy: TabularPolicy) -> Floats:
-        chain, initial = self.operator.induced_chain(policy.table), self.mdp.initial
-        try:
-            shares = StagedLongRun(chain).shares(initial)
-        except ConvergenceError:
-            return self.on_table("This policy mixes so slowly that its occupancy").occupancy(policy)
-        return shares * chain.reached(initial > 0)
 
     def potential(self, result: Answer | Evaluation) -> Floats:
         if isinstance(result, Evaluation) and result._deferred is not None:
@@ -106,6 +94,9 @@ class StagedAverage(StagedCriterion, Average):  # type: ignore[misc]
         if best.values.min() < best.values.max():
             return self.on_table(_DIFFERS).class_losses(best, agent, weights, occupancy)
         return NO_LOSSES
+
+    def _visits(self, chain: StagedChain) -> Floats:
+        return StagedLongRun(chain).shares(self.mdp.initial) * chain.reached(self.mdp.initial > 0)
 
     def _starting(self, start: Answer | None) -> tuple[Floats, Indices | None]:
         return super()._starting(None if start is None or start.bias is None else start)

@@ -8,12 +8,14 @@ import numpy as np
 from mdp_envs.internal.types import Floats, Indices
 from planners.bellman.staged import ending
 from planners.bellman.staged.acceleration import Target
-from planners.bellman.staged.operator import Bracket, StagedOperator
+from planners.bellman.staged.operator import Bracket, StagedChain, StagedOperator
+from planners.bellman.visits import expected_visits
 from planners.errors import ConvergenceError
 from planners.exact.criteria.answer import Answer
 from planners.exact.criteria.base import Criterion
 from planners.exact.options import tolerance
 from planners.linalg.rounding import require_finite, up
+from planners.tabular_policy import TabularPolicy
 
 ONE_PASS = "one backward pass"
 MARGIN = 0.99  # of a tolerance, which leaves room for the last roundings
@@ -25,6 +27,18 @@ class StagedCriterion(Criterion):
 
     operator: StagedOperator
     table_class: ClassVar[type[Criterion]]
+
+    def occupancy(self, policy: TabularPolicy) -> Floats:
+        try:
+            return self._visits(self.operator.induced_chain(policy.table))
+        except ConvergenceError:
+            return self.on_table(TOO_SLOW).occupancy(policy)
+
+    def linear_program(self) -> tuple[Floats, int]:
+        return self.on_table("A linear program").linear_program()
+
+    def _visits(self, chain: StagedChain) -> Floats:
+        return expected_visits(chain, self.mdp.initial, self.mdp.terminal)
 
     def on_table(self, purpose: str) -> Criterion:
         """This criterion on the table. If that does not fit, the error names the ``purpose``."""

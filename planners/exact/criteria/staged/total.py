@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 
 from mdp_envs.internal.types import Array, Floats, Indices, Mask
-from planners.bellman import visits
 from planners.bellman.evaluation import chain_values, noise_in
 from planners.bellman.staged import ending
 from planners.errors import ConvergenceError
@@ -69,14 +68,10 @@ class StagedTotal(StagedCriterion, Total):  # type: ignore[misc]
             return self._endless.monitor(options, method, sweep)
         return _Monitor(self, options, method, sweep)
 
-    def linear_program(self) -> tuple[Floats, int]:
-        return self.on_table("A linear program").linear_program()
-
     def occupancy(self, policy: TabularPolicy) -> Floats:
-        chain = self.operator.induced_chain(policy.table)
-        if not chain.always_ends:
+        if not self.operator.induced_chain(policy.table).always_ends:
             return self.on_table(_endless("The policy")).occupancy(policy)
-        return visits.expected_visits(chain, self.mdp.initial, self.mdp.terminal)
+        return super().occupancy(policy)
 
     def class_losses(
         self, best: Solution, agent: Evaluation, weights: Floats, occupancy: Floats

@@ -12,7 +12,7 @@ from mdp_envs.tabulation.staged.plan import StepPlan
 from mdp_envs.tabulation.walk import Walk
 
 _MOST_PATHS = 20_000
-_MOST_TRIED = 64  # values of one draw
+_MOST_TRIED = 64  # values of one draw, and draws of one call
 
 
 class Tracer:
@@ -34,7 +34,7 @@ class Tracer:
             found = pending.pop()
             draws = [stage for stage in found.stages if type(stage.event) is Draw]
             for position, (stage, law) in enumerate(zip(draws, found.laws, strict=True)):
-                if stage not in self._tried:
+                if stage not in self._tried and position < _MOST_TRIED:
                     self._tried.add(stage)
                     values = law.values[:: -(-len(law.values) // _MOST_TRIED)] + law.values[-1:]
                     before = found.choices[:position]

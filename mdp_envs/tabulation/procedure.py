@@ -113,11 +113,11 @@ def _searched(program: Program, options: SearchOptions) -> Finish:
         pass
     from mdp_envs.tabulation.staged.procedure import staged  # it loads Numba
 
-    means, program.means = program.means, True
     try:
-        return _until_nothing_is_learnt(program, partial(staged, options))
+        with program.for_stages():
+            return _until_nothing_is_learnt(program, partial(staged, options))
     except NotStaged as error:
-        reason, program.means = str(error), means
+        reason = str(error)
     try:
         return _until_nothing_is_learnt(program, partial(_table, options, may_stage=False))
     except TabulationError as error:

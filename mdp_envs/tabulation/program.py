@@ -1,7 +1,8 @@
 """An environment as a set of paths, to which one is added whenever a state meets none."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import dropwhile
@@ -28,6 +29,7 @@ from mdp_envs.tabulation.observed import Observed, Template
 from mdp_envs.tabulation.stack import Stack
 
 RESET, MASKS = -1, -2  # the calls other than a step, which is given by its action's index
+_MOST_UNROLLED_FORKS = 8
 _MOST_ENDS, _MOST_PINNED, _MOST_TESTS_IN_RESET = 200, 1024, 5
 
 
@@ -76,7 +78,7 @@ class Program(Runner):
     def __init__(self, stack: Stack, patches: Patches, ignore: Sequence[str], limit: int) -> None:
         super().__init__(stack.env, patches, Fields(ignore), limit, stack.bypassed)
         self.stack, self.actions, self.means = stack, Actions(stack.action_space), False
-        self._example, self._pins_action = self.actions[0], False
+        self._example, self._pins_action, self._for_stages = self.actions[0], False, False
         self.action_table = self.actions.batch(np.arange(len(self.actions))).astype(np.int64)
         self.action_table = self.action_table.reshape(len(self.actions), -1)
         self._action_rows = self.action_table.tolist()
@@ -94,6 +96,23 @@ class Program(Runner):
         self._limits: set[int] = set()
         self._timers: frozenset[Any] = frozenset()
         return first
+
+    @contextmanager
+    def for_stages(self) -> Iterator[None]:
+        """Trace as suits the staged search, which merges like stages of different paths itself.
+
+        Rewards are settled term by term, the action stays traced, and short loops are unrolled,
+        since a merged loop carries its sum of rewards from round to round.
+        """
+        lessons = self.lessons
+        before = self.means, self._pins_action, lessons.loops, lessons.most_forks_in_for
+        self.means, self._pins_action, self._for_stages = True, False, True
+        lessons.loops, lessons.most_forks_in_for = set(), _MOST_UNROLLED_FORKS
+        try:
+            yield
+        finally:
+            self.means, self._pins_action, lessons.loops, lessons.most_forks_in_for = before
+            self._for_stages = False
 
     @property
     def time_limit(self) -> int:
@@ -263,7 +282,7 @@ class Program(Runner):
     def _check_action(self, trace: Trace) -> None:
         """Pin an action whose parts decide which draws are made, or the first would keep it all."""
         if (
-            not self._pins_action
+            not (self._pins_action or self._for_stages)
             and len(self.action_inputs) > 1
             and len(self.actions) <= _MOST_PINNED
         ):

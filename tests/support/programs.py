@@ -81,6 +81,7 @@ ATOMS = [
     ),
     *(
         "np.roll(held, 1)[0]",
+        "np.unravel_index(x + 2 * action, (2, 2))[action]",
         "np.concatenate([[x], held])[action]",
         "np.mean(held)",
         "any(h > x for h in held)",

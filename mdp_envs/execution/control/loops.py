@@ -31,8 +31,8 @@ from mdp_envs.execution.tracing.trace import Trace
 from mdp_envs.internal.libraries import is_users
 from mdp_envs.internal.scanner import instructions
 
-# A loop's rounds are merged once more than this many, in one run of it, have branched on a draw.
-_MOST_FORKS_IN_WHILE, _MOST_FORKS_IN_FOR = 2, 5
+# A while loop is merged once more of its rounds than this, in one run, have branched on a draw.
+_MOST_FORKS_IN_WHILE = 2
 _FEW_ROUNDS = 32  # the items of a shorter range stay plain, as they are often indices
 _RANGE_ITERATOR = type(iter(range(0)))
 
@@ -178,7 +178,8 @@ def _go_round(trace: Trace, entry: _Entry, loop: Loop, frame: FrameType, iterato
         if drew and trace.forks > entry.forks:
             entry.forked += 1
         entry.forks = trace.forks
-        if entry.forked > (_MOST_FORKS_IN_FOR if loop.iterates else _MOST_FORKS_IN_WHILE):
+        most = trace.lessons.most_forks_in_for if loop.iterates else _MOST_FORKS_IN_WHILE
+        if entry.forked > most:
             trace.lessons.loops.add(loop)
             trace.stop(Restart())
     elif drew and trace.continua.describe(entry.level) == entry.continua:

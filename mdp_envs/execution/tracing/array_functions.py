@@ -1,6 +1,7 @@
 """NumPy's functions on proxies. One that is not here, or not with these arguments, pins them."""
 
 import inspect
+import math
 from collections.abc import Callable, Hashable
 from functools import lru_cache, partial, reduce
 from itertools import accumulate
@@ -34,6 +35,7 @@ from mdp_envs.execution.tracing.numbers import (
     is_symbolic,
     plain,
     value_of,
+    within,
 )
 from mdp_envs.execution.tracing.proxy import Numeric
 from mdp_envs.execution.tracing.recorder import Recorder, current_trace
@@ -382,6 +384,17 @@ def _search_sorted(a: object, v: object, side: str = "left") -> Numeric | Array:
     if any(map(is_symbolic, elements(a))) and not (np.diff(_traced(a)) >= 0).all():
         raise _NotModelled
     return call(np.sum, elementwise(np.less if side == "left" else np.less_equal, (a, v)))
+
+
+@_models(np.unravel_index)
+def _unravelled(indices: object, shape: object) -> tuple[Numeric, ...]:
+    sizes = [int(size) for size in np.ravel(plain(shape))]
+    if type(indices) is not Traced or not isinstance(value_of(indices), int | np.signedinteger):
+        raise _NotModelled
+    if not within(indices, 0, math.prod(sizes) - 1):
+        raise _NotModelled
+    index = cast(indices, np.intp)
+    return tuple(index // math.prod(sizes[k + 1 :]) % size for k, size in enumerate(sizes))
 
 
 @_models(np.diff)

@@ -37,6 +37,8 @@ class Lessons:
         The lines whose text has an effect.
     loops : set
         The loops whose rounds are merged.
+    most_forks_in_for : int
+        A ``for`` loop is merged once more of its rounds than this have branched on a draw.
     pins : dict
         For each variable that was pinned, how often at each place in the code.
     """
@@ -45,6 +47,7 @@ class Lessons:
     new_arrays: bool = False
     texts: set[Hashable] = field(default_factory=set)
     loops: set[Hashable] = field(default_factory=set)
+    most_forks_in_for: int = 5
     pins: dict[Origin, Counter[tuple[str, int]]] = field(default_factory=dict)
     uses: dict[Origin, Use] = field(default_factory=dict)
     origins: dict[str, Origin] = field(default_factory=dict)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from mdp_envs.internal.rows import distinct_rows
 from mdp_envs.internal.types import Array, Floats, Integers, Mask, Space
 from mdp_envs.mdp.stages import Block, Stages
 from mdp_envs.observations.naming import names_of
@@ -88,7 +89,7 @@ def _block(points: Points) -> tuple[Block, Array]:
     ends, drawing = np.flatnonzero(law < 0), np.flatnonzero(law >= 0)
     drawing = drawing[np.argsort(points.first.values[drawing], kind="stable")]
     row = np.empty(len(law), np.int32)
-    row[np.concatenate([ends, drawing])] = np.arange(len(law))
+    row[ends] = np.arange(len(ends))
     found = np.full((len(ends), max(len(points.axis), 1)), -1, np.int32)
     found[row[end], column] = state
     events, steps = [step.event for step in points.steps], points.step.values[ends, None]
@@ -97,6 +98,11 @@ def _block(points: Points) -> tuple[Block, Array]:
         "variance": [x.variance if isinstance(x, Outcome) else 0.0 for x in events],
     }
     details = {name: np.array(own)[steps] for name, own in per_step.items() if any(own)}
+    if found.shape[1] == 1:  # ends of different paths that lead to one state become one
+        alike = [found[:, 0].astype(np.int64), *(x[:, 0].astype(float) for x in details.values())]
+        kept, row[ends] = distinct_rows(alike, len(ends))
+        found, details = found[kept], {name: own[kept] for name, own in details.items()}
+    row[drawing] = len(found) + np.arange(len(drawing))
     targets = row.take(points.targets.values)
     try:
         block, moved = Block.ordered(found, points.laws.draws(), law[drawing], targets, **details)

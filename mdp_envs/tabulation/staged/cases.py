@@ -9,7 +9,7 @@ from mdp_envs.execution.graph.evaluation import Columns
 from mdp_envs.execution.graph.nodes import Node
 from mdp_envs.internal.types import Array, Floats, Indices
 from mdp_envs.tabulation.chain import parted
-from mdp_envs.tabulation.staged.plan import Edge, Test, frontier
+from mdp_envs.tabulation.staged.steps import Edge, Test, frontier
 
 
 class Side(NamedTuple):
@@ -72,4 +72,4 @@ def ways(tree: Test | Edge | None, whole: Cases) -> Iterator[tuple[Edge | None, 
             continue
         for key, part in parted(at.node, cases)[::-1]:
             own = (places, cases) if part is None else (places[part], cases.select(part))
-            pending.append((at.children.get(key), *own))  # type: ignore[arg-type]
+            pending.append((at.children.get(key, at.otherwise), *own))  # type: ignore[arg-type]

@@ -11,6 +11,7 @@ from mdp_envs.internal.threads import in_parallel
 from mdp_envs.internal.types import Array, Integers
 
 _LEAST_BOXED, _MOST_CELLS_PER_ROW = 2**12, 16
+_MOST_SPARE = 2**25  # rows; up to here an array grows eightfold, as copies are costly
 _BATCH = 256  # rows whose slots and keys are fetched together
 
 
@@ -31,7 +32,10 @@ class Growing:
     def reserve(self, count: int) -> None:
         """Make room for so many more rows. Room that is never written takes no memory."""
         if self.size + count > len(self.buffer):
-            old, room = self.values, max(self.size + count, 2 * self.size)
+            old, room = (
+                self.values,
+                self.size + max(count, self.size, min(7 * self.size, _MOST_SPARE)),
+            )
             self.buffer = np.empty((room, *old.shape[1:]), old.dtype)
             self.buffer[: self.size] = old
 

@@ -15,7 +15,7 @@ from mdp_envs.tabulation.chain import FAILED, NO_CHOICE, laws_in
 from mdp_envs.tabulation.program import Outcome
 from mdp_envs.tabulation.staged.cases import ways
 from mdp_envs.tabulation.staged.index import Growing, RowIndex
-from mdp_envs.tabulation.staged.plan import Edge, Step, frontier
+from mdp_envs.tabulation.staged.steps import Edge, Step, frontier
 
 CHUNK = 2**17  # cases at a time; their columns stay in cache
 

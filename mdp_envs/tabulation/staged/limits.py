@@ -17,7 +17,7 @@ from mdp_envs.tabulation.staged.search import StagedSearch
 _BYTES_PER_PAIR, _BYTES_PER_STATE = 32, 400
 _MOST_SPARSE_CELLS, _LEAST_DENSITY = 2**25, 1 / 8
 _FORECAST_BYTES, _FORECAST_SECONDS = 2**31, 8  # a smaller search is done before a forecast pays
-_FIRST_DEPTH, _MANY_FRACTIONS = 128, 2**16
+_FIRST_DEPTH, _FIRST_DEPTH_IF_LARGE, _MANY_FRACTIONS = 128, 16, 2**16
 _EVERY = 0.02  # seconds between two looks within a layer
 
 
@@ -96,7 +96,9 @@ class StagedLimits:
             for column in own:
                 if len(np.unique(column[column % 1 != 0])) > max(len(column) / 4, _MANY_FRACTIONS):
                     raise NotStaged(f"{field.label} seems to be continuous")
-            deep = states.depth >= _FIRST_DEPTH and not states.depth < program.time_limit < NEVER
+            large = self._bytes(search, len(states)) > _FORECAST_BYTES
+            first = _FIRST_DEPTH_IF_LARGE if large else _FIRST_DEPTH
+            deep = states.depth >= first and not states.depth < program.time_limit < NEVER
             grows = max(np.abs(x[: len(x) * 9 // 10 + 1]).max() for x in own) < largest[field]
             if deep and grows and outgrows_its_bounds(program, field, largest[field], constant):
                 raise NotStaged(f"nothing in its code bounds {field.label}")

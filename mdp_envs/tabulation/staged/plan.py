@@ -1,69 +1,31 @@
-"""The paths of a call, with the stages that have one future made one.
+"""From the paths of a call to the fewest and smallest steps.
 
-Paths form a tree, so six independent branches give 64 copies of the last draw. Here each stage is
-described by what it computes from its live values, whatever those are called, and stages with one
-description become one `Step`. What no draw, condition or later reward reads is only passed through
-to the next state. Those values are the *axis*, and are kept out of the steps.
+Three things make them so. Paths form a tree, in which six independent branches give 64 copies of
+the last draw; stages that compute the same from their live values become one step. A branch that
+depends on no draw is taken before the first, so no step carries its condition. And what is only
+passed through to the next state, the *axis*, is kept out of the steps.
 """
 
-from collections.abc import Callable, Collection, Hashable, Iterable
-from dataclasses import dataclass, field
-from operator import attrgetter
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple
 
-from mdp_envs.execution.graph.nodes import Node, ancestors
+from mdp_envs.execution.graph.nodes import BOOLEANS, Node
 from mdp_envs.execution.paths import Branch, Draw, Link, Round, Stage, Terms, Vertex
 from mdp_envs.tabulation.chain import FAILED
 from mdp_envs.tabulation.program import Outcome
+from mdp_envs.tabulation.staged.steps import Axis, Edge, Step, Test, essential, frontier
 from mdp_envs.tabulation.states import uncast
 
-Axis = tuple[Node, ...]
-_SERIAL = attrgetter("serial")
+Tree = Test | Edge | None
+Facts = frozenset[tuple[Node, Hashable]]  # the branches that were taken before the first draw
+_MOST_CASES = 1024  # into which the branches that depend on no draw may divide one first draw
+_OTHERWISE = object()
 
 
-@dataclass(eq=False)
-class Test:
-    """A branch. A value of ``node`` that is not among the keys has not been traced yet."""
-
-    node: Node
-    children: dict[Hashable, "Test | Edge"]
-
-
-@dataclass(eq=False)
-class Edge:
-    """The way to a step: the values of its slots, and the reward that is settled on the way."""
-
-    step: "Step"
-    values: list[Node]
-    terms: list[tuple[Node, float]]
-    constant: float
-    axis: Axis = ()  # on the first edge of a call
-
-
-@dataclass(eq=False)
-class Step:
-    """A draw, the head of a loop or an end, in the nodes of the first stage that was like it.
-
-    Steps with one ``block`` have axes of one type, and may lead to each other.
-    """
-
-    block: Hashable
-    event: Draw | Round | Outcome
-    slots: list[Node]
+class _Context(NamedTuple):
+    is_step: bool
     axis: Axis
-    tree: Test | Edge | None = None
-    edges: list[Edge] = field(default_factory=list)
-    tests: list[Node] = field(default_factory=list)
-
-    def grow(self, tree: Test | Edge | None) -> None:
-        """Take the branches that follow the draw."""
-        self.tree, pending = tree, [tree]
-        while pending:
-            if isinstance(at := pending.pop(), Test):
-                self.tests.append(at.node)
-                pending += at.children.values()
-            elif at is not None:
-                self.edges.append(at)
+    facts: Facts
 
 
 class _Found(NamedTuple):
@@ -84,96 +46,155 @@ class StepPlan:
 
     def __init__(self, action: Collection[Node], passes: int) -> None:
         self._action, self._passes = frozenset(action), passes
-        self._trees: dict[Vertex, Test | Edge | None] = {}
-        self._axes: dict[object, Axis] = {}
-        self._found: dict[object, dict[tuple[Axis, bool], _Found]] = {}
+        self._trees: dict[object, Tree] = {}  # of the roots, and of the first draws
+        self._found: dict[object, dict[_Context, _Found]] = {}
         self._steps: dict[Hashable, Step] = {}
         self._forms: dict[Hashable, int] = {}
 
-    def tree(self, root: Vertex, is_step: bool) -> Test | Edge | None:
+    def tree(self, root: Vertex, is_step: bool) -> Tree:
         """What a call does before its first draw. Only a step has an axis."""
         if root not in self._trees:
-            self._trees[root] = self._tree(root.children.get(None), frozenset(), None, is_step)
+            self._trees[root] = self._tree(root, _Context(is_step, (), frozenset()), is_first=True)
         return self._trees[root]
 
     def forget(self, root: Vertex, stages: Iterable[Stage]) -> None:
         """Take note that a path through these stages has been added."""
         self._trees.pop(root, None)
         for stage in stages:
-            self._axes.pop(stage, None)
+            self._trees.pop(stage, None)
             self._found.pop(stage, None)
             if type(stage.event) is Round:  # what it keeps has changed for every way into it
                 self.forget_all()
 
     def forget_all(self) -> None:
         """Take note that any path may have been added."""
-        self._trees, self._axes, self._found = {}, {}, {}
+        self._trees, self._found = {}, {}
 
-    def _tree(
-        self, at: Any, settled: Terms, axis: Axis | None, is_step: bool
-    ) -> Test | Edge | None:
-        while type(at) is Vertex and type(at.event) is not Branch:
-            at = at.children.get(None)
+    def _tree(self, at: Any, context: _Context, is_first: bool = False) -> Tree:
+        """The branches from a vertex to the next draws. An edge has all that is settled there."""
+        at = _skipped(at, dict(context.facts))
         if at is None:
             return None
         if type(at) is Vertex:
             keys = sorted(at.children, key=repr)
-            trees = {key: self._tree(at.children[key], settled, axis, is_step) for key in keys}
+            trees = {key: self._tree(at.children[key], context, is_first) for key in keys}
             return Test(at.event.node, {key: tree for key, tree in trees.items() if tree})
-        given, at = (at.values, at.stage) if type(at) is Link else ({}, at)
-        own = axis if axis is not None else self._axis(at) if is_step else ()
-        step, slots, terms, constant = self._step(at, own, is_step)
-        values = [given.get(node, node) for node in slots]
-        further = sorted(terms - settled, key=lambda term: term[0].serial)
-        return Edge(step, values, further, constant, own if axis is None else ())
+        if is_first and type(at) is Stage and context.is_step:
+            if at not in self._trees:
+                self._trees[at] = self._first(at, frozenset(), _MOST_CASES)
+            return self._trees[at]
+        return self._edge(at, context)
 
-    def _step(self, at: Stage | Outcome, axis: Axis, is_step: bool) -> _Found:
-        known = self._found.setdefault(at, {})
-        if (axis, is_step) in known:
-            return known[axis, is_step]
-        block = tuple(node.is_float for node in axis), is_step
+    def _first(self, first: Stage, facts: Facts, most_cases: int) -> Tree:
+        """The first draw of a step, after the later branches that depend on no draw."""
+        later = list(_following(first, facts))
+        if any(type(at) is Link for at in later):
+            return self._edge(first, _Context(True, (), facts))
+        tests = [x for x in later if type(x) is Vertex and not x.event.node.level]
+        if tests:
+            node = tests[0].event.node
+            keys: list[Hashable] = sorted(
+                {k for x in tests if x.event.node is node for k in x.children}, key=repr
+            )
+            keys += [] if len(keys) == 2 and node.kinds <= BOOLEANS else [_OTHERWISE]
+            if len(keys) <= most_cases:
+                share = most_cases // len(keys)
+                trees = {key: self._first(first, facts | {(node, key)}, share) for key in keys}
+                otherwise = trees.pop(_OTHERWISE, None)
+                return Test(node, {key: tree for key, tree in trees.items() if tree}, otherwise)
+        if not any(isinstance(at, Outcome) for at in later):
+            return None
+        return self._edge(first, _Context(True, self._axis(later), facts))
+
+    def _edge(self, at: Stage | Link | Outcome, context: _Context) -> Edge:
+        given, stage = (at.values, at.stage) if isinstance(at, Link) else ({}, at)
+        known = self._found.setdefault(stage, {})
+        if context not in known:
+            known[context] = self._step(stage, context)
+        step, slots, terms, constant = known[context]
+        ordered = sorted(terms, key=lambda term: term[0].serial)
+        return Edge(step, [given.get(x, x) for x in slots], ordered, constant, context.axis)
+
+    def _step(self, at: Stage | Outcome, context: _Context) -> _Found:
+        axis = context.axis
+        block = tuple(node.is_float for node in axis), context.is_step
         description: Hashable = at
         if isinstance(at, Outcome):
-            form = _Form(self._forms, _kept_by_end(at, axis), axis)
+            form = _Form(self._forms, essential(map(uncast, at.outputs), axis), axis)
             step, terms, constant = Step(block, at, form.slots, axis), at.terms, at.constant
             if at.ending < FAILED:
                 result, outputs = at.result, tuple(map(form.of, at.outputs))
                 description = at.ending, result.shape, result.observation, at.variance, outputs
         elif type(at.event) is Round:  # it may lead back to itself, and is merged with no other
-            step = Step(block, at.event, sorted(at.live.values(), key=_SERIAL), axis)
-            known[axis, is_step] = _Found(step, step.slots, frozenset(), 0.0)
-            step.grow(self._tree(at.children.get(None), frozenset(), axis, is_step))
-            return _Found(step, step.slots, frozenset(), 0.0)
+            step = Step(block, at.event, sorted(at.live.values(), key=lambda x: x.serial), axis)
+            found = self._found[at][context] = _Found(step, step.slots, frozenset(), 0.0)
+            step.grow(self._tree(at.children.get(None), context))
+            return found
         else:
-            form = _Form(self._forms, set(at.live.values()), (), at.event.node)
-            step, terms = Step(block, at.event, form.slots, axis), at.settled or frozenset()
-            step.grow(self._tree(at.children.get(None), terms, axis, is_step))
-            # The smallest constant is paid before the step, so the others lose no digits.
-            constant = min((edge.constant for edge in step.edges), key=abs, default=0.0)
+            step = Step(block, at.event, [], axis)
+            step.grow(self._tree(at.children.get(None), context))
+            terms, constant = _settled(step.edges, at.level)
+            needed = [*at.event.parameters, *step.tests]
             for edge in step.edges:
-                edge.constant -= constant
-            parameters = tuple(map(form.of, at.event.parameters))
+                needed += [*edge.values, *(node for node, _ in edge.terms)]
+            live = essential(map(uncast, frontier(needed, lambda x: x.level < at.level)))
+            form = _Form(self._forms, live, (), at.event.node)
+            step.slots, parameters = form.slots, tuple(map(form.of, at.event.parameters))
             description = at.event.law, parameters, form.of_tree(step.tree)
-        same = self._steps.setdefault((block, description), step)
-        known[axis, is_step] = _Found(same, step.slots, terms, constant)
-        return known[axis, is_step]
+        return _Found(
+            self._steps.setdefault((block, description), step), step.slots, terms, constant
+        )
 
-    def _axis(self, first: Stage | Outcome) -> Axis:
-        """The values at the first draw that only the next state and its observation need.
+    def _axis(self, later: list[Any]) -> Axis:
+        """The values from before the draws that only the next state and its observation need.
 
         Any choice gives the same model. This one makes the steps independent of the axis.
         """
-        if isinstance(first, Outcome) or not self._passes:
-            return ()
-        if first not in self._axes:
-            live = set(first.live.values())
-            used, carried = _uses(first) or ([], [])
-            read = set(frontier(used, live.__contains__))
-            read |= {x for x in live if self._passes == 1 and self._action.isdisjoint(x.inputs)}
-            sources = (frontier([node], live.__contains__) for node in carried)
-            passed = (node for each in sources if read.isdisjoint(each) for node in each)
-            self._axes[first] = tuple(dict.fromkeys(passed))
-        return self._axes[first]
+        ends = [at for at in later if isinstance(at, Outcome)]
+        common = frozenset.intersection(*(end.terms for end in ends))
+        used = [x for end in ends for x, w in end.terms if x.level or (x, w) not in common]
+        used += [node for end in ends for node in end.outputs if node.level]
+        for event in (at.event for at in later if isinstance(at, Vertex)):
+            used += event.parameters if type(event) is Draw else [event.node]
+        carried = list(dict.fromkeys(x for end in ends for x in end.outputs if not x.level))
+        live = essential(map(uncast, frontier([*used, *carried], lambda x: not x.level)))
+        read = set(frontier(used, live.__contains__))
+        if self._passes < 2:
+            read |= {x for x in live if not self._passes or self._action.isdisjoint(x.inputs)}
+        sources = (frontier([node], live.__contains__) for node in carried)
+        return tuple(dict.fromkeys(x for each in sources if read.isdisjoint(each) for x in each))
+
+
+def _skipped(at: Any, facts: dict[Node, Hashable]) -> Any:
+    """The first stage, end or undecided branch from ``at`` on."""
+    while type(at) is Vertex and (type(at.event) is not Branch or at.event.node in facts):
+        at = at.children.get(facts[at.event.node] if type(at.event) is Branch else None)
+    return at
+
+
+def _following(first: Stage, facts: Facts) -> Iterator[Any]:
+    """The stages, undecided branches and ends from a stage on, nearest first, up to any loop."""
+    pending, decided = [first], dict(facts)
+    for at in pending:
+        yield at
+        children = (
+            (_skipped(x, decided) for x in at.children.values()) if isinstance(at, Vertex) else ()
+        )
+        pending += [child for child in children if child is not None]
+
+
+def _settled(edges: list[Edge], level: int) -> tuple[Terms, float]:
+    """Take from the edges the reward that all have in common, and that is known before ``level``.
+
+    Of the constants the smallest is taken, so that the others lose no digits.
+    """
+    common = frozenset.intersection(*(frozenset(edge.terms) for edge in edges)) if edges else ()
+    terms = frozenset(term for term in common if term[0].level < level)
+    constant = min((edge.constant for edge in edges), key=abs, default=0.0)
+    for edge in edges:
+        edge.terms = [term for term in edge.terms if term not in terms]
+        edge.constant -= constant
+    return terms, constant
 
 
 class _Form:
@@ -207,43 +228,3 @@ class _Form:
             return None
         values = tuple(map(self.of, tree.values))
         return tree.step, values, tuple((self.of(x), w) for x, w in tree.terms), tree.constant
-
-
-def frontier(nodes: Iterable[Node], is_given: Callable[[Node], bool]) -> list[Node]:
-    """The given nodes and the inputs from which ``nodes`` are computed."""
-    found = (x for x in ancestors(nodes, is_given) if x.operation is None or is_given(x))
-    return sorted(found, key=_SERIAL)
-
-
-def _kept_by_end(end: Outcome, axis: Axis) -> set[Node]:
-    """The outputs that do not follow from the axis and from the other outputs."""
-    outputs = {uncast(node) for node in end.outputs if node.value is None}
-    given = outputs | {*axis}
-    return {
-        node
-        for node in outputs
-        if not node.arguments or not given.issuperset(frontier(node.arguments, given.__contains__))
-    }
-
-
-def _uses(first: Stage) -> tuple[list[Node], list[Node]] | None:
-    """What the paths from a draw compute with draws, and the outputs that no draw changes.
-
-    It is None if they hold a loop.
-    """
-    used: list[Node] = []
-    carried: dict[Node, None] = {}
-    pending: list[Any] = [first]
-    while pending:
-        at = pending.pop()
-        if isinstance(at, Outcome):
-            used += [node for node, _ in at.terms - (first.settled or frozenset())]
-            used += [node for node in at.outputs if node.level]
-            carried |= dict.fromkeys(node for node in at.outputs if not node.level)
-        elif not isinstance(at, Vertex) or type(at.event) is Round:
-            return None
-        else:
-            used += [at.event.node] if type(at.event) is Branch else []
-            used += at.event.parameters if type(at.event) is Draw else []
-            pending += at.children.values()
-    return used, list(carried)

@@ -12,7 +12,7 @@ from mdp_envs.tabulation.chain import NO_CHOICE
 from mdp_envs.tabulation.program import Outcome
 from mdp_envs.tabulation.staged.index import Growing, RowIndex
 from mdp_envs.tabulation.staged.laws import CHUNK, LawTable, Reading, Stuck, index_of
-from mdp_envs.tabulation.staged.plan import Step
+from mdp_envs.tabulation.staged.steps import Step
 
 _MOST_WAVES = 2000
 

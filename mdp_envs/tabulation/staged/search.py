@@ -14,9 +14,10 @@ from mdp_envs.tabulation.staged.cases import Pairs, Side, ways
 from mdp_envs.tabulation.staged.index import RowIndex
 from mdp_envs.tabulation.staged.laws import CHUNK, Stuck, is_stuck
 from mdp_envs.tabulation.staged.observed import flattened, nested
-from mdp_envs.tabulation.staged.plan import Edge, StepPlan
+from mdp_envs.tabulation.staged.plan import StepPlan
 from mdp_envs.tabulation.staged.points import Endless, Points
 from mdp_envs.tabulation.staged.states import FoundStates
+from mdp_envs.tabulation.staged.steps import Edge
 from mdp_envs.tabulation.staged.tracer import Tracer
 
 _MOST_REPEATS = 200  # of one batch, each after new paths

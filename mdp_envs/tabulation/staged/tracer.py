@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from random import Random
 
-from mdp_envs.execution.paths import Draw, Stage
+from mdp_envs.execution.graph.nodes import BOOLEANS
+from mdp_envs.execution.paths import Branch, Draw, Stage, Vertex
 from mdp_envs.execution.state.snapshots import Snapshot
 from mdp_envs.tabulation.forecast import traced_walk
 from mdp_envs.tabulation.method import NotStaged
@@ -36,9 +37,13 @@ class Tracer:
             for position, (stage, law) in enumerate(zip(draws, found.laws, strict=True)):
                 if stage not in self._tried and position < _MOST_TRIED:
                     self._tried.add(stage)
-                    values = law.values[:: -(-len(law.values) // _MOST_TRIED)] + law.values[-1:]
-                    before = found.choices[:position]
-                    pending += [self._walk(snapshot, call, [*before, value]) for value in values]
+                    spread = law.values[:: -(-len(law.values) // _MOST_TRIED)]
+                    for value in [law.values[-1], *spread]:
+                        if _is_complete(stage.children[None]):
+                            break
+                        pending.append(
+                            self._walk(snapshot, call, [*found.choices[:position], value])
+                        )
         return first
 
     def _walk(self, snapshot: Snapshot, call: int, choices: Sequence[int]) -> Walk:
@@ -47,3 +52,14 @@ class Tracer:
         if self._program.paths > _MOST_PATHS:
             raise NotStaged(f"its step has over {_MOST_PATHS:,} paths")
         return found
+
+
+def _is_complete(at: object) -> bool:
+    """Whether each branch on a draw, from here to the next draws, has gone both of two ways."""
+    if type(at) is not Vertex:
+        return True
+    if type(at.event) is Branch and at.event.node.level:
+        two_way = at.event.node.kinds <= BOOLEANS
+        if not two_way or len(at.children) < 2:
+            return False
+    return all(map(_is_complete, at.children.values()))

@@ -18,7 +18,7 @@ _BYTES_PER_PAIR, _BYTES_PER_STATE = 32, 400
 _MOST_SPARSE_CELLS, _LEAST_DENSITY = 2**25, 1 / 8
 _FORECAST_BYTES, _FORECAST_SECONDS = 2**31, 8  # a smaller search is done before a forecast pays
 _FIRST_DEPTH, _FIRST_DEPTH_IF_LARGE, _MANY_FRACTIONS = 128, 16, 2**16
-_EVERY = 0.02  # seconds between two looks within a layer
+_EVERY = 0.1  # seconds between two looks within a layer
 
 
 class SparseAxis(Exception):

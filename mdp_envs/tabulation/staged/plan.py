@@ -96,12 +96,11 @@ class StepPlan:
             keys: list[Hashable] = sorted(
                 {k for x in tests if x.event.node is node for k in x.children}, key=repr
             )
-            keys += [] if len(keys) == 2 and node.kinds <= BOOLEANS else [_OTHERWISE]
-            if len(keys) <= most_cases:
-                share = most_cases // len(keys)
+            if 0 < len(keys) <= most_cases:
+                share, is_whole = most_cases // len(keys), len(keys) == 2 and node.kinds <= BOOLEANS
                 trees = {key: self._first(first, facts | {(node, key)}, share) for key in keys}
-                otherwise = trees.pop(_OTHERWISE, None)
-                return Test(node, {key: tree for key, tree in trees.items() if tree}, otherwise)
+                other = None if is_whole else self._first(first, facts | {(node, _OTHERWISE)}, 0)
+                return Test(node, {key: tree for key, tree in trees.items() if tree}, other)
         if not any(isinstance(at, Outcome) for at in later):
             return None
         return self._edge(first, _Context(True, self._axis(later), facts))

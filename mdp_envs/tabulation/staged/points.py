@@ -94,10 +94,17 @@ class Points:
         for _ in range(_MOST_WAVES):
             if not self._waiting:
                 return
+            stuck = []
             for step in list(self._waiting):
-                index = self.indices[step]
-                for first in range(self._waiting.pop(step), end := len(index), CHUNK):
-                    self._draw(step, slice(first, min(first + CHUNK, end)), look)
+                try:
+                    for first in range(
+                        self._waiting.pop(step), end := len(self.indices[step]), CHUNK
+                    ):
+                        self._draw(step, slice(first, min(first + CHUNK, end)), look)
+                except Stuck as error:  # the others go on, so that one round finds many paths
+                    stuck += error.cases
+            if stuck:
+                raise Stuck(stuck)
         raise Endless
 
     def witness(self, point: int, choice: int = NO_CHOICE) -> tuple[int, list[int]]:

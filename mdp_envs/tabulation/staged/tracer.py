@@ -1,10 +1,11 @@
 """Tracing the paths that the arrays have missed, and those beside them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from random import Random
 
-from mdp_envs.execution.graph.nodes import BOOLEANS
-from mdp_envs.execution.paths import Branch, Draw, Stage, Vertex
+from mdp_envs.execution.graph.evaluation import value_of
+from mdp_envs.execution.graph.nodes import BOOLEANS, Node
+from mdp_envs.execution.paths import Branch, Draw, Stage, Vertex, branch_key
 from mdp_envs.execution.state.snapshots import Snapshot
 from mdp_envs.tabulation.forecast import traced_walk
 from mdp_envs.tabulation.method import NotStaged
@@ -21,7 +22,8 @@ class Tracer:
 
     def __init__(self, program: Program, plan: StepPlan) -> None:
         self._program, self._plan, self._random = program, plan, Random(0)
-        self._tried: set[Stage] = set()
+        self._tried: set[tuple[Stage, int]] = set()
+        self._telling: dict[Stage, dict[int, None]] = {}  # values that have taken different ways
 
     def trace(self, snapshot: Snapshot, call: int, choices: Sequence[int]) -> Walk:
         """A call that begins with these draws.
@@ -35,16 +37,38 @@ class Tracer:
             found = pending.pop()
             draws = [stage for stage in found.stages if type(stage.event) is Draw]
             for position, (stage, law) in enumerate(zip(draws, found.laws, strict=True)):
-                if stage not in self._tried and position < _MOST_TRIED:
-                    self._tried.add(stage)
-                    spread = law.values[:: -(-len(law.values) // _MOST_TRIED)]
-                    for value in [law.values[-1], *spread]:
-                        if _is_complete(stage.children[None]):
-                            break
-                        pending.append(
-                            self._walk(snapshot, call, [*found.choices[:position], value])
-                        )
+                if (stage, call) not in self._tried and position < _MOST_TRIED:
+                    self._tried.add((stage, call))
+                    pending += self._others(snapshot, call, found, position, stage, law.values)
         return first
+
+    def _others(
+        self,
+        snapshot: Snapshot,
+        call: int,
+        found: Walk,
+        position: int,
+        stage: Stage,
+        values: list[int],
+    ) -> Iterator[Walk]:
+        """The walks in which one draw has another value, and takes another way to the next."""
+
+        def successor(walk: Walk) -> object:
+            return [*walk.stages, walk.leaf][walk.stages.index(stage) + 1]
+
+        own, met = found.choices[position], {successor(found)}
+        telling = self._telling.setdefault(stage, {})
+        telling.update({} if telling else {own: None})
+        known, spread = list(telling), values[:: -(-len(values) // _MOST_TRIED)]
+        for value in dict.fromkeys([*known, values[-1], *spread]):
+            if value not in known and _is_complete(stage.children[None], found.known):
+                return
+            if value != own and value in values:
+                walk = self._walk(snapshot, call, [*found.choices[:position], value])
+                if successor(walk) not in met:
+                    met.add(successor(walk))
+                    telling.update(dict.fromkeys([value] if value in known else [value, own]))
+                    yield walk
 
     def _walk(self, snapshot: Snapshot, call: int, choices: Sequence[int]) -> Walk:
         found = traced_walk(self._program, snapshot, call, self._random, choices)
@@ -54,12 +78,16 @@ class Tracer:
         return found
 
 
-def _is_complete(at: object) -> bool:
-    """Whether each branch on a draw, from here to the next draws, has gone both of two ways."""
+def _is_complete(at: object, known: dict[Node, float]) -> bool:
+    """Whether each branch on a draw, up to the next draws, has gone both of two ways.
+
+    Any other branch is followed as the ``known`` state and action take it.
+    """
     if type(at) is not Vertex:
-        return True
-    if type(at.event) is Branch and at.event.node.level:
-        two_way = at.event.node.kinds <= BOOLEANS
-        if not two_way or len(at.children) < 2:
-            return False
-    return all(map(_is_complete, at.children.values()))
+        return at is not None
+    if type(at.event) is Branch and not (node := at.event.node).level:
+        value = value_of(node, known)
+        return _is_complete(at.children.get(branch_key(value) if node.is_float else value), known)
+    if type(at.event) is Branch and (len(at.children) < 2 or not node.kinds <= BOOLEANS):
+        return False
+    return all(_is_complete(child, known) for child in at.children.values())

@@ -42,6 +42,7 @@ nav:
   - Bring an environment:
       - own-environment.md
       - tracing.md
+      - large-models.md
       - wrappers.md
       - approximate.md
   - Bring a model, a file or a log:

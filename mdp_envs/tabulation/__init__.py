@@ -22,8 +22,9 @@ def tabulate(
     """The exact model of an environment, as a `TabularEnv` with the same spaces and law.
 
     ``reset`` and ``step`` are traced, and followed through every random draw from every state that
-    they can reach. The result is then confirmed by real episodes. ``env``, its wrappers and the
-    global generators are left as they were.
+    they can reach. A large model is kept as stages, and makes its table only on demand. The result
+    is confirmed by real episodes. ``env``, its wrappers and the global generators are left as they
+    were.
 
     Parameters
     ----------
@@ -39,7 +40,7 @@ def tabulate(
         memory than the machine has, or more than 15 minutes.
     max_outcomes : int, optional
         The most outcomes of the draws of one ``reset`` or ``step``. By default one draw may have
-        100,000, and all of them together about two million.
+        100,000, and in a table all of them together about two million.
     progress : bool
         Show the states found and the forecast, on standard error.
 

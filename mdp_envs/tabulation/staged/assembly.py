@@ -57,7 +57,8 @@ def assembled(search: StagedSearch) -> Assembled:
     place[live], place[ended], row[numbering.live] = numbering.live, numbering.last, keys[live, 0]
     place = place[first]
     initial = np.bincount(place, blocks[0].drain(start, len(place)), len(row))
-    renumbered = tuple(_renumbered(block, place, ended, numbering) for block in blocks[1:])
+    used = [block for block in blocks[1:] if block.n_rows]  # a new path may have emptied one
+    renumbered = tuple(_renumbered(block, place, ended, numbering) for block in used)
     stages = Stages(row, cell, reward, renumbered)
     return Assembled(stages, initial / initial.sum(), feasible, masks, numbering, place)
 

@@ -32,6 +32,7 @@ class FoundStages:
         self._search, self._states, self._model = search, search.states, model
         self.program, self.origins = search.program, [_ORIGIN]
         self._snapshots = search.states.index.keys.values[:, 0]
+        self._laws = [points.laws for points in search.blocks[1:] if len(points)]
         self.reached: Sequence[int] = range(len(search.states))
         self.witnesses: dict[Outcome, Witness] = {}
         random = Random(0)
@@ -73,7 +74,7 @@ class FoundStages:
         pair = self._snapshots[state], call
         cell, parts = stages.cell[pair], [stages.reward[pair]]
         number = int(stages.offsets.searchsorted(cell, side="right")) - 1
-        block, laws = stages.blocks[number], self._search.blocks[1 + number].laws
+        block, laws = stages.blocks[number], self._laws[number]
         row, column = divmod(int(cell - stages.offsets[number]), block.width)
         for stage in walk.stages:
             if (point := row - len(block.ends)) < 0:

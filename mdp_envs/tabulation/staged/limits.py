@@ -81,7 +81,8 @@ class StagedLimits:
         states, program = search.states, search.program
         for block in search.blocks:
             cells = len(block) * len(block.axis)
-            if cells > _MOST_SPARSE_CELLS and block.n_reached < _LEAST_DENSITY * cells:
+            is_sparse = len(block.axis) > 1 and block.n_reached < _LEAST_DENSITY * cells
+            if is_sparse and cells > _MOST_SPARSE_CELLS:
                 raise SparseAxis
         if states.depth > program.time_limit:
             self._within_time_limit = min(self._within_time_limit, search.expanded)

@@ -125,7 +125,8 @@ class StepPlan:
                 result, outputs = at.result, tuple(map(form.of, at.outputs))
                 description = at.ending, result.shape, result.observation, at.variance, outputs
         elif type(at.event) is Round:  # it may lead back to itself, and is merged with no other
-            step = Step(block, at.event, sorted(at.live.values(), key=lambda x: x.serial), axis)
+            slots = sorted(set(map(uncast, at.live.values())), key=lambda node: node.serial)
+            step = Step(block, at.event, slots, axis)
             found = self._found[at][context] = _Found(step, step.slots, frozenset(), 0.0)
             step.grow(self._tree(at.children.get(None), context))
             return found

@@ -54,6 +54,7 @@ def check(seed):
             for state, laws in table.items()
         }
     assert planners.solve(mdp, horizon=STEPS).start_value == pytest.approx(values[first], 1e-9)
+    return mdp
 
 
 @pytest.mark.filterwarnings(

@@ -54,8 +54,7 @@ class Baseline:
         episode = read_objective(horizon=self.problem.time_limit)
         if episode == self.objective:
             return self.solution.start_value
-        first = criterion_for(self.mdp, episode, brief=True).optimal_values()
-        return float(self.mdp.initial @ first)
+        return criterion_for(self.mdp, episode, brief=True).start_value()
 
 
 def evaluate_random(problem: ProblemLike, objective: Objective) -> Evaluation | None:

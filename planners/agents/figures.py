@@ -10,6 +10,8 @@ from mdp_envs.internal.types import Floats
 from planners.agents.baseline import Baseline
 from planners.agents.gaps.base import GapDecomposition
 from planners.agents.mistakes import Mistakes
+from planners.bellman.backends import works_on_stages
+from planners.exact.criteria import criterion_for
 from planners.exact.evaluate import evaluate
 from planners.objective import Objective, read_objective
 from planners.policy import AgentSnapshot
@@ -157,8 +159,10 @@ class Figures:
         policy = None if limit is None else self._agent.policy.first_steps(limit)
         if policy is None:
             return None
-        if self.objective == read_objective(horizon=limit):
+        if self.objective == (episode := read_objective(horizon=limit)):
             return self.value
+        if works_on_stages(self.mdp):
+            return criterion_for(self.mdp, episode).start_value(policy)
         return evaluate(self.mdp, policy, horizon=limit).start_value
 
     @property

@@ -11,7 +11,7 @@ from mdp_envs.internal.arrays import FLOAT32_SLACK
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.scalars import a_kind
 from mdp_envs.internal.types import Array, Floats, Indices
-from mdp_envs.mdp.access import actions_of, order_is_discovered
+from mdp_envs.mdp.access import actions_of, order_is_discovered, states_of
 from planners.approximate.memo import Memo
 from planners.approximate.pickles import RenamedAttributes
 from planners.approximate.simulator import CheckedSimulator, States
@@ -25,7 +25,7 @@ from planners.policy import (
     read_policy,
     watching,
 )
-from planners.policy.renumbering import numbered_names, renumbered, same_names
+from planners.policy.renumbering import equal_names, numbered_names, renumbered, same_names
 from planners.problem import Problem
 
 Actions = Indices
@@ -80,9 +80,8 @@ class StatePolicy(RenamedAttributes):
             matched = renumbered(table, own, other, numbered_names(own, other))
             if matched is not None:
                 return matched
-        if doubtful or (
-            any(map(order_is_discovered, (own, other))) and own.state_names != other.state_names
-        ):
+        discovered = any(map(order_is_discovered, (own, other)))
+        if doubtful or (discovered and not equal_names(states_of(own), states_of(other))):
             raise ValueError(
                 "The policy is for another model, whose states may be in another order. To match "
                 "them by observation, pass lambda observation: policy(observation)."

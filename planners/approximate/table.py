@@ -20,6 +20,7 @@ from planners.approximate.simulator import (
     read_numbers,
     wrong_shape,
 )
+from planners.bellman.backends import works_on_stages
 from planners.printing import state_text
 from planners.problem import Problem, read_problem
 from planners.solution import as_batch
@@ -52,7 +53,8 @@ class TableSimulator(CheckedSimulator):
         self.mdp = self.source = mdp = problem.mdp
         self.name, self.problem = "MDP", problem
         self.shows_states = problem.observations.are_indices and problem.actions.are_indices
-        self.n_actions, self.noise_shape, self.lists_successors = mdp.n_actions, (), True
+        self.n_actions, self.noise_shape = mdp.n_actions, ()
+        self.lists_successors = not works_on_stages(mdp)  # whose outcomes are too many to list
         self._restricts = not mdp.feasible.all()
         spread = np.linspace(0, mdp.n_states - 1, TRIAL_SIZE - 1).astype(np.intp)
         tried = np.append(mdp.initial.argmax(), spread)

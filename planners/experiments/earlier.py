@@ -1,7 +1,8 @@
-"""Recognising a tabulated environment in a folder of format version 1 or 2.
+"""Recognising a tabulated environment in a folder that holds another kind of digest of it.
 
-Such folders hold a digest of the table's bytes, which change with the order of the states. So the
-environment is known by the rest of its description, and by the values that each run stored.
+Format versions 1 and 2 hold a digest of the table's bytes, which change with the order of the
+states. And a model that one release holds as a table, another may hold in stages. The environment
+is then known by the rest of its description, and by the values that each run stored.
 """
 
 import json
@@ -23,14 +24,20 @@ from planners.objective import Objective, objective_labelled
 from planners.problem import Problem, read_problem
 
 _RELATIVE = 1e-9
+_KINDS = "tables", "model", "stages"  # the keys of the digests of a model
 
 
-def restated(saved: object, wanted: Mapping[str, object]) -> object:
-    """The description ``saved``, with its order-dependent digests taken from ``wanted``."""
-    if not (isinstance(saved, dict) and "tables" in saved and "model" in wanted):
+def restated(saved: object, wanted: Mapping[str, object], version: int) -> object:
+    """The description ``saved``, with the digests that cannot be compared taken from ``wanted``."""
+    if not isinstance(saved, dict):
         return saved
-    kept = {key: value for key, value in saved.items() if key != "tables"}
-    digests = ("model", "observations") if "observations" in saved else ("model",)
+    old, new = (next((key for key in _KINDS if key in each), "") for each in (saved, wanted))
+    was_ordered = version < 3 and (old, new) == ("tables", "model")
+    if not (was_ordered or (old and new and (old == "stages") != (new == "stages"))):
+        return saved
+    kept = {key: value for key, value in saved.items() if key != old}
+    renewed = version < 3 and "observations" in saved
+    digests = (new, "observations") if renewed else (new,)
     return kept | {key: wanted[key] for key in digests if key in wanted}
 
 

@@ -18,10 +18,12 @@ from mdp_envs.internal.rows import hashed_rows
 from mdp_envs.internal.scanner import scan
 from mdp_envs.internal.types import Array, Floats
 from mdp_envs.observations import Observations, OneHotObservations
+from planners.policy import probes
 from planners.policy.colours import Hashes, colours, hashed_observations, hashed_table
 from planners.problem import Problem, ProblemLike, read_problem
 
 _BATCH = 1024  # observations; it is part of their digest, so it must not change
+_GROUPS, _PROBED_STEPS, _PROBED_UNIT = 64, 3, 1e-6  # nor must these, of a digest of stages
 _NEGLIGIBLE = 1e-13  # of the largest reward: what is left where a sum should be 0
 _DEEPEST = 4  # objects within objects: a logger, say, leads on to the whole program
 _DATA = (int, float, str, tuple, list, set, frozenset, dict, Enum, PurePath, np.ndarray, np.generic)
@@ -97,22 +99,28 @@ def describe_env(env: ProblemLike, tabulated: bool = False) -> dict[str, object]
     ``one_hot`` is therefore left out where it is None or false.
 
     A model that was ``tabulated``, here or before, has the key ``model`` in place of ``tables``.
-    Its digests ignore the order of the states and the last bits of the numbers.
+    Its digests ignore the order of the states and the last bits of the numbers. A model that is
+    held in stages has the key ``stages`` in place of either.
     """
     problem = read_problem(env)
-    mdp, P, observations = problem.mdp, problem.mdp.transitions, problem.observations
-    tables = [P.data, P.indices, P.indptr, mdp.r, mdp.initial, mdp.terminal, mdp.feasible]
-    one_hot = isinstance(observations, OneHotObservations)
-    if tabulated or problem.tabulated:
-        observation_hashes = hashed_observations(observations, mdp.n_states)
-        digest = {"model": _digest([_sorted_bytes(_colours(problem, observation_hashes))])}
-        observed: Iterable[bytes | memoryview] = [
-            type(observations.space).__name__.encode(),
-            _sorted_bytes(observation_hashes),
-        ]
+    mdp, observations = problem.mdp, problem.observations
+    one_hot, staged = isinstance(observations, OneHotObservations), probes.any_staged(mdp)
+    unordered = tabulated or problem.tabulated
+    observed: Iterable[bytes | memoryview] = _observed(observations)
+    if staged or unordered:
+        seen = hashed_observations(observations, mdp.n_states)
+        if unordered:
+            observed = [type(observations.space).__name__.encode(), _sorted_bytes(seen)]
+        labels = _labels(problem, seen)
+        if staged:
+            digest = {"stages": _digest(_probed(mdp, labels))}
+        else:
+            found = colours(mdp, labels, _coarse(mdp.transitions.data))
+            digest = {"model": _digest([_sorted_bytes(found)])}
     else:
+        P = mdp.transitions
+        tables = [P.data, P.indices, P.indptr, mdp.r, mdp.initial, mdp.terminal, mdp.feasible]
         digest = {"tables": _digest(map(_as_bytes, [*tables, problem.masks]))}
-        observed = _observed(observations)
     further = {
         "observations": None if one_hot or observations.are_indices else _digest(observed),
         "actions": None if problem.actions.are_indices else describe(list(problem.actions)),
@@ -127,12 +135,34 @@ def describe_env(env: ProblemLike, tabulated: bool = False) -> dict[str, object]
     }
 
 
-def _colours(problem: Problem, observation_hashes: Hashes) -> Hashes:
-    mdp = problem.mdp
-    rewards = np.where(np.abs(mdp.r) > _NEGLIGIBLE * np.abs(mdp.r).max(), mdp.r, 0)
-    tables = map(hashed_table, (_coarse(rewards), problem.masks))
-    own = hashed_rows(observation_hashes, _coarse(mdp.initial), *tables)
-    return colours(mdp, own, _coarse(mdp.transitions.data))
+def _labels(problem: Problem, observation_hashes: Hashes) -> Hashes:
+    """A hash of what each state has of its own: all but its transitions."""
+    mdp, paid, masks = problem.mdp, [], []
+    least = _NEGLIGIBLE * max(mdp.r.max(), -mdp.r.min())
+    for first in range(0, mdp.n_states, _BATCH):
+        rewards = mdp.r[first : first + _BATCH]
+        paid.append(hashed_table(_coarse(np.where(np.abs(rewards) > least, rewards, 0))))
+        masks.append(hashed_table(problem.masks[first : first + _BATCH]))
+    tables = map(np.concatenate, (paid, masks))
+    return hashed_rows(observation_hashes, _coarse(mdp.initial), *tables)
+
+
+def _probed(mdp: MDP, labels: Hashes) -> Iterator[bytes]:
+    """The ``labels``, and sums over groups of states of what follows them in a few steps.
+
+    The sums are few, so that hardly ever does one lie where its rounding changes. Their terms have
+    both signs, which keeps them small.
+    """
+    labels = hashed_rows(labels, mdp.terminal, hashed_table(np.packbits(mdp.feasible, axis=1)))
+    yield _sorted_bytes(labels)
+    own, weights = probes.irregular(labels) - 0.5, probes.action_weights(mdp)
+    groups, values = (labels % np.uint64(_GROUPS)).astype(np.intp), own
+    signs = np.where(labels >> np.uint64(63), mdp.n_actions, -mdp.n_actions)
+    for _ in range(_PROBED_STEPS):
+        means = probes.next_means(mdp, values) @ weights
+        values = own + means
+    sums = np.bincount(groups, signs * means, _GROUPS)
+    yield np.rint(sums / _PROBED_UNIT).astype("<i8").tobytes()
 
 
 def _coarse(values: Floats) -> Hashes:

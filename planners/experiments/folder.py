@@ -31,8 +31,8 @@ _RECORD_KEYS = {"agent", "env", "seed", "objective", "optimal_value", "random_va
 class Folder:
     """The folder ``out``, which is new to experiments or holds one that ``settings`` may join.
 
-    ``environments`` is needed for format versions 1 and 2, in which a tabulated environment is
-    recognised by the values that its runs stored.
+    ``environments`` is needed where the folder has another kind of digest of a tabulated
+    environment, which is then recognised by the values that its runs stored.
 
     Attributes
     ----------
@@ -68,8 +68,9 @@ class Folder:
             if file.exists():
                 record = _read_json(file, {"settings", *_RECORD_KEYS})
                 saved, wanted = record["settings"], run_settings(settings, agent, env)
-                if record["version"] < 3 and env in values and "env" in saved:
-                    saved = saved | {"env": restated(saved["env"], wanted["env"])}
+                if env in values and "env" in saved:
+                    now = restated(saved["env"], wanted["env"], record["version"])
+                    saved = saved | {"env": now}
                 _check(saved, wanted, file)
                 if saved != record["settings"]:
                     values[env].check(record, file)
@@ -120,9 +121,10 @@ class Folder:
         content = _read_json(self._manifest, {"settings"})
         saved = content["settings"]
         envs = saved.get("envs") if isinstance(saved, dict) else None
-        if content["version"] >= 3 or not isinstance(envs, dict):
+        if not isinstance(envs, dict):
             return saved
-        now = {label: restated(each, wanted.get(label, {})) for label, each in envs.items()}
+        version = content["version"]
+        now = {key: restated(each, wanted.get(key, {}), version) for key, each in envs.items()}
         self._is_restated = now != envs
         return saved | {"envs": now}
 

@@ -88,7 +88,7 @@ def read_coordinates(result: Evaluation) -> tuple[list[Coordinate], Mask]:
 def _of_names(mdp: MDP) -> Iterator[tuple[list[Column], Indices | None]]:
     """The parts of the state names. A name of another form, such as "end", has no coordinates."""
     names = states_of(mdp)
-    if not names.named:
+    if not names.named or (names.table is not None and len(names.table.columns) == 1):
         return
     if type(names.name(0)) is tuple and names.coordinates.shape[1] > 1:
         yield [("", column) for column in names.coordinates[: n_observed(mdp)].T], None

@@ -9,25 +9,49 @@ import scipy.sparse as sp
 
 from mdp_envs import MDP
 from mdp_envs.internal.types import Array, Floats, Indices, Mask
+from mdp_envs.mdp.access import stages_of
 from planners.plots.coordinates import Coordinate
+
+_MOST_FROM_STAGES = 2**21  # transitions
+_MOST_DRAWS = 64  # for one state and action
 
 
 @dataclass(frozen=True)
 class Transitions:
-    """The transitions out of some states, with one entry for each in every array."""
+    """The transitions out of some states, with one entry for each in every array.
+
+    Those of a model in stages come with their mean ``reward``. If they are too many, they are
+    ``sampled``: each is possible, but some are missing and the probabilities are rough.
+    """
 
     state: Indices
     action: Indices
     target: Indices
     probability: Floats
+    reward: Floats | None = None
+    sampled: bool = False
 
     @classmethod
     def of(cls, mdp: MDP, sources: Mask) -> "Transitions":
         """Those of the feasible actions in the states ``sources`` that are not terminal."""
         pairs = np.flatnonzero(mdp.feasible & (sources & ~mdp.terminal)[:, None])
-        rows = sp.coo_array(mdp.transitions[pairs])
+        if (stages := stages_of(mdp)) is None:
+            table, reward = mdp.transitions[pairs], None
+        elif len(pairs) * stages.n_transitions <= _MOST_FROM_STAGES * mdp.feasible.size:
+            from mdp_envs.mdp.stages.table import multiplied
+
+            table, reward = multiplied(stages, pairs)
+        else:
+            random = np.random.default_rng(0)
+            if len(pairs) > _MOST_FROM_STAGES:
+                pairs = random.choice(pairs, _MOST_FROM_STAGES // _MOST_DRAWS)
+            draws = min(_MOST_FROM_STAGES // len(pairs), _MOST_DRAWS)
+            state, action = np.divmod(pairs.repeat(draws), mdp.n_actions)
+            target, reward, _ = stages.play(state, action, random.random(len(state)))
+            return cls(state, action, target, np.full(len(state), 1 / draws), reward, sampled=True)
+        rows = sp.coo_array(table)
         state, action = np.divmod(pairs[rows.row], mdp.n_actions)
-        return cls(state, action, rows.col, rows.data)
+        return cls(state, action, rows.col, rows.data, reward)
 
     def steps(self, y: Coordinate, x: Coordinate) -> Indices:
         """``(n, 2)``: how far each transition goes along ``y`` and along ``x``."""

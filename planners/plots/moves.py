@@ -34,7 +34,7 @@ def directions(grid: Grid) -> Indices:
     """
     A = grid.mdp.n_actions
     unknown = np.full((grid.size, A), NO_MOVE)
-    if A > _MOST_ACTIONS:
+    if A > _MOST_ACTIONS or grid.transitions.sampled:  # a sample cannot show that a way is shut
         return unknown
     law = _law(grid)
     drift = law @ STEPS

@@ -86,8 +86,11 @@ def _entry_rewards(grid: Grid, entries: Mask, cells: Indices) -> Floats:
     moves, sums = grid.transitions, np.full(grid.size, np.nan)
     if not entries.any():
         return sums
-    pairs = moves.state[entries] * grid.mdp.n_actions + moves.action[entries]
-    rewards = grid.mdp.transition_rewards[pairs, moves.target[entries]]
+    if moves.reward is None:
+        pairs = moves.state[entries] * grid.mdp.n_actions + moves.action[entries]
+        rewards = grid.mdp.transition_rewards[pairs, moves.target[entries]]
+    else:
+        rewards = moves.reward[entries]
     mass = np.bincount(cells, moves.probability[entries], grid.size)
     total = np.bincount(cells, moves.probability[entries] * rewards, grid.size)
     return np.divide(total, mass, out=sums, where=mass > 0)

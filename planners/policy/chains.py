@@ -5,12 +5,17 @@ import scipy.sparse as sp
 
 from mdp_envs import MDP
 from mdp_envs.internal.types import Array, Floats, Mask
+from mdp_envs.mdp.access import stages_of
 from planners.linalg.digraph import reachable
 
 
 def reachable_by(mdp: MDP, taken: Array) -> Mask:
     """The states that an episode may enter, if only the ``(S, A)`` pairs in ``taken`` are used."""
-    return reachable(induced_chain(mdp, taken.astype(np.float64)), mdp.initial > 0)
+    if (stages := stages_of(mdp)) is None:
+        return reachable(induced_chain(mdp, taken.astype(np.float64)), mdp.initial > 0)
+    from mdp_envs.mdp.stages.network import Network
+
+    return Network(stages).reached(mdp.initial > 0, None if taken is mdp.feasible else taken)
 
 
 def induced_chain(mdp: MDP, weights: Floats) -> sp.csr_array:

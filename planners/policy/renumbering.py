@@ -5,9 +5,12 @@ from collections.abc import Hashable
 import numpy as np
 
 from mdp_envs import MDP
+from mdp_envs.internal.names import Names
 from mdp_envs.internal.rows import hashed_rows
+from mdp_envs.internal.sorted_rows import SortedRows
 from mdp_envs.internal.types import Array, Indices
 from mdp_envs.mdp.access import order_is_discovered, states_of
+from planners.policy import probes
 from planners.policy.colours import colours, hashed_table
 from planners.tabular_policy import TabularPolicy
 
@@ -30,6 +33,8 @@ def renumbered(
     known = _shared_levels(home.initial, mdp.initial)
     if labels is not None:
         known = list(map(hashed_rows, known, labels))
+    if probes.any_staged(home, mdp):
+        return _by_products(policy, home, mdp, known, rewards)
     if not rewards:
         return _by_colour(policy, home, mdp, known)
     # A sum that should be 0 may leave a remainder. Allowing for it comes second, as beside a huge
@@ -45,8 +50,10 @@ def renumbered(
 
 
 def same_size(home: MDP, mdp: MDP) -> bool:
-    """Whether two models have as many states, actions and transitions."""
-    return home.r.shape == mdp.r.shape and home.transitions.nnz == mdp.transitions.nnz
+    """Whether two models have as many states and actions, and two tables as many entries."""
+    if home.r.shape != mdp.r.shape:
+        return False
+    return probes.any_staged(home, mdp) or home.transitions.nnz == mdp.transitions.nnz
 
 
 def _same_graph(home: MDP, mdp: MDP) -> bool:
@@ -67,6 +74,40 @@ def _by_colour(policy: Array, home: MDP, mdp: MDP, labels: list[Array]) -> Array
         return None
     probabilities = _shared_levels(home.transitions.data, mdp.transitions.data)
     theirs, ours = map(colours, (home, mdp), labels, probabilities)
+    return _carried(policy, home, theirs, ours)
+
+
+def _by_products(
+    policy: Array, home: MDP, mdp: MDP, labels: list[Array], rewards: bool
+) -> Array | None:
+    """`_by_colour` without a table. A state's colour is refined by the means of its neighbours'."""
+    models, weights = (home, mdp), probes.action_weights(mdp)
+    found = [
+        hashed_rows(own, each.terminal, hashed_table(np.packbits(each.feasible, axis=1)))
+        for own, each in zip(labels, models, strict=True)
+    ]
+
+    def split(numbers: list[Array], slack: float) -> list[Array]:
+        return list(map(hashed_rows, found, _shared_levels(numbers[0], numbers[1], slack)))
+
+    if rewards:
+        found = split([each.r @ weights for each in models], _NEGLIGIBLE * np.abs(mdp.r).max())
+    if np.array_equal(found[0], found[1]) and probes.same_means(home, mdp):
+        return policy
+    count = 0
+    while np.array_equal(np.sort(found[0]), np.sort(found[1])):
+        previous, count = count, len(np.unique(found[0]))
+        if count == previous:
+            return _carried(policy, home, found[0], found[1])
+        marked = list(zip(models, map(probes.irregular, found), strict=True))
+        found = split([probes.next_means(each, x) @ weights for each, x in marked], probes.SLACK)
+        arrivals = [np.outer(x, weights).ravel() @ probes.products_of(each) for each, x in marked]
+        found = split(arrivals, probes.SLACK)
+    return None
+
+
+def _carried(policy: Array, home: MDP, theirs: Array, ours: Array) -> Array | None:
+    """The policy moved from the states with the colours ``theirs`` to those with ``ours``."""
     from_order, to_order = np.argsort(theirs), np.argsort(ours)
     if not np.array_equal(theirs[from_order], ours[to_order]):
         return None
@@ -83,7 +124,17 @@ def _by_colour(policy: Array, home: MDP, mdp: MDP, labels: list[Array]) -> Array
 
 def same_names(home: MDP, mdp: MDP) -> bool:
     """Whether the states have the same names in the same order, and none depends on a search."""
-    return home.state_names == mdp.state_names and namesakes(home) is None
+    return equal_names(states_of(home), states_of(mdp)) and namesakes(home) is None
+
+
+def equal_names(one: Names, other: Names) -> bool:
+    """Whether both have the same names in the same order, or neither has any."""
+    theirs, ours = one.table, other.table
+    if theirs is None or ours is None or theirs.form != ours.form or one.has_end != other.has_end:
+        return one.all == other.all
+    counts = [1 if table.counts is None else table.counts for table in (theirs, ours)]
+    same_keys = all(map(np.array_equal, theirs.columns, ours.columns))
+    return same_keys and one.end == other.end and bool(np.all(counts[0] == counts[1]))
 
 
 def numbered_names(home: MDP, mdp: MDP) -> Labels | None:
@@ -106,7 +157,15 @@ def namesakes(mdp: MDP) -> Indices | None:
     if not names.named:
         return np.zeros(mdp.n_states, np.intp)
     states = np.arange(names.size)
-    firsts = names.spelling.indices(map(_without_count, names.all or ()))
+    if (table := names.table) is None:
+        firsts = names.spelling.indices(map(_without_count, names.all or ()))
+    elif table.counts is None:
+        return None
+    else:
+        firsts = states.copy()
+        uncounted = np.minimum(table.counts, 1)  # an end keeps its own count, which is 0
+        index = SortedRows([*table.columns, table.counts])
+        firsts[: len(table)] = index.find([*table.columns, uncounted])
     groups = np.where(firsts < 0, states, firsts)
     return groups if (groups != states).any() else None
 

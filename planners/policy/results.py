@@ -12,7 +12,14 @@ from mdp_envs.internal.types import Array, Floats
 from mdp_envs.mdp.access import actions_of, order_is_discovered, states_of
 from mdp_envs.observations import Observations
 from planners.policy.colours import hashed_observations
-from planners.policy.renumbering import numbered_names, renumbered, same_names, same_size
+from planners.policy.probes import any_staged, products_of, same_means
+from planners.policy.renumbering import (
+    equal_names,
+    numbered_names,
+    renumbered,
+    same_names,
+    same_size,
+)
 from planners.policy.snapshot import AgentSnapshot, Request
 from planners.policy.spaces import encodes_index, same_space
 from planners.problem import Problem
@@ -151,14 +158,19 @@ def same_dynamics(one: MDP, other: MDP) -> bool:
     """Whether two models have the same transitions, whatever their rewards."""
     if one is other:
         return True
-    return one.r.shape == other.r.shape and not (one.transitions != other.transitions).nnz
+    if one.r.shape != other.r.shape:
+        return False
+    if any_staged(one, other):
+        return same_means(one, other)
+    return not (one.transitions != other.transitions).nnz
 
 
 def _seem_renumbered(one: MDP, other: MDP) -> bool:
     """Whether two models agree in figures that no numbering of states and actions changes."""
 
     def profile(mdp: MDP) -> Floats:
-        return np.concatenate([np.sort(mdp.r, axis=None), np.sort(mdp.transitions.sum(axis=0))])
+        arrivals = np.ones(mdp.r.size) @ products_of(mdp)
+        return np.concatenate([np.sort(mdp.r, axis=None), np.sort(arrivals)])
 
     return same_size(one, other) and np.allclose(profile(one), profile(other), rtol=1e-12, atol=0)
 
@@ -194,7 +206,7 @@ def _warn_if_observations_differ(theirs: Observations | None, problem: Problem, 
 
 def _check_names(names_of: Callable[[MDP], Names], result: Evaluation, mdp: MDP) -> None:
     theirs, ours, kind = names_of(result.mdp), names_of(mdp), type(result).__name__
-    if theirs.named and ours.named and theirs.all != ours.all:
+    if theirs.named and ours.named and not equal_names(theirs, ours):
         index = next(i for i in range(ours.size) if theirs.name(i) != ours.name(i))
         raise ValueError(
             f"The {kind} is for another model: its {ours.kind} {index} is "

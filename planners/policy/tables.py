@@ -11,6 +11,7 @@ from mdp_envs import MDP
 from mdp_envs.internal.arrays import EPS, FLOAT32_SLACK
 from mdp_envs.internal.types import Array, Floats, Indices, Integers, Mask
 from mdp_envs.mdp.access import actions_of, n_observed, states_of
+from planners.policy.probes import SLACK, any_staged, next_means
 from planners.tabular_policy import TabularPolicy
 
 FORMS = (
@@ -161,8 +162,13 @@ def _probabilities(table: Array, mdp: MDP) -> Floats:
 
 def without_choice(mdp: MDP, states: Indices) -> Mask:
     """Which of ``states`` are terminal, or have actions that all do the same."""
-    A, P = mdp.n_actions, mdp.transitions
-    firsts = np.repeat(states * A, A)
-    differences = P[firsts + np.tile(np.arange(A), len(states))] != P[firsts]
-    alike = (differences.sum(axis=1).reshape(-1, A) == 0) & (mdp.r[states] == mdp.r[states, :1])
+    if any_staged(mdp):
+        means = next_means(mdp)[states]
+        alike = np.abs(means - means[:, :1]) <= SLACK
+    else:
+        A, P = mdp.n_actions, mdp.transitions
+        firsts = np.repeat(states * A, A)
+        differences = P[firsts + np.tile(np.arange(A), len(states))] != P[firsts]
+        alike = differences.sum(axis=1).reshape(-1, A) == 0
+    alike &= mdp.r[states] == mdp.r[states, :1]
     return mdp.terminal[states] | alike.all(axis=1)

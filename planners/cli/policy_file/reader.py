@@ -16,8 +16,8 @@ from mdp_envs.mdp.access import states_of
 from planners.cli.policy_file.columns import read_policy_table, read_values, version_of
 from planners.cli.policy_file.matching import match_actions, match_states
 from planners.cli.policy_file.reordering import Unmatched, in_doubt, reordered
-from planners.linalg.digraph import reachable
 from planners.objective import Objective, objective_labelled, read_objective
+from planners.policy.chains import reachable_by
 from planners.problem import Problem
 from planners.tabular_policy import TabularPolicy
 
@@ -220,14 +220,13 @@ def _probabilities(
 def _fill(policy: Array, mdp: MDP, path: Path, may_lack: bool) -> None:
     """Give the states that the file lacks a policy, and report any that can be reached."""
     lacking = np.logical_not(policy.any(axis=2))
-    S, A = mdp.feasible.shape
+    A = mdp.n_actions
     filling = np.eye(1, A) if not may_lack else mdp.feasible / mdp.feasible.sum(1, keepdims=True)
     policy += lacking[:, :, None] * filling
     if not (lacking := lacking.any(axis=0) & ~mdp.terminal).any():
         return
-    pairs = np.flatnonzero(policy.any(axis=0) & (may_lack | ~lacking)[:, None])
-    played = sp.csr_array((np.ones(len(pairs)), (pairs // A, pairs)), shape=(S, S * A))
-    met = np.flatnonzero(lacking & reachable(played @ mdp.transitions, mdp.initial > 0))
+    played = policy.any(axis=0) & (may_lack | ~lacking)[:, None]
+    met = np.flatnonzero(lacking & reachable_by(mdp, played))
     if not len(met):
         return
     fault = f"{path} has no action for {states_of(mdp).listing(met)}, which the policy can reach."

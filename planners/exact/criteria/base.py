@@ -95,9 +95,10 @@ class Criterion(ABC):
         """
         raise NotImplementedError
 
-    def optimal_values(self) -> Floats:
-        """The optimal values alone, by whatever is quickest."""
-        return self.optimise(None).values
+    def start_value(self, policy: TabularPolicy | None = None) -> float:
+        """The start value alone, of ``policy`` or else of the optimum, by whatever is quickest."""
+        answer = self.optimise(None) if policy is None else self.evaluate(policy.table, None)
+        return float(self.mdp.initial @ answer.values)
 
     def monitor(self, options: Options, method: str, sweep: str = "jacobi") -> ConvergenceMonitor:
         """This objective's way to sweep, and its rule for when to stop."""

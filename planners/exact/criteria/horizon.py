@@ -19,6 +19,7 @@ from planners.solution import Iterate
 from planners.tabular_policy import TabularPolicy
 
 _MOST_WIDE_ACTIONS = 2**24  # a larger policy is held in the narrowest integers that fit
+_EXTRAPOLATED = 1e-9  # the most relative error that skipping steps may add to a start value
 
 
 class _Monitor(ConvergenceMonitor):
@@ -126,10 +127,28 @@ class Horizon(Criterion):
             values = reduce(np.maximum, q.T) if tall else q.max(axis=1)
             yield t, q, values
 
-    def optimal_values(self) -> Floats:
-        if isinstance(self.operator, TableOperator):
-            return next(values for t, _, values in self.optimal_stages() if t == 0)
-        return reduce(lambda ahead, _: self.operator.backup(ahead), self.steps, self.final_values)
+    def start_value(self, policy: TabularPolicy | None = None) -> float:
+        operator, initial = self.operator, self.mdp.initial
+        on_stages = not isinstance(operator, TableOperator)
+        if policy is not None and not (on_stages and policy.is_stationary):
+            return super().start_value(policy)
+        if not on_stages:
+            return float(initial @ next(v for t, _, v in self.optimal_stages() if t == 0))
+        if policy is not None:
+            operator = operator.induced_chain(policy.table)
+        values = self.final_values
+        for left in self.steps:
+            ahead, values = values, operator.backup(values)
+            # Without a discount, every later backup adds at least the least that this one added
+            # to any state, and at most the most.
+            rise = values - ahead
+            low, high = rise.min(), rise.max()
+            noise = operator.rounding * (size_of(values) + size_of(ahead))
+            estimate = float(initial @ values + left * (low + high) / 2)
+            error = left * ((high - low) / 2 + noise + 2 * operator.largest_reward_error)
+            if operator.gamma == 1 and error <= _EXTRAPOLATED * abs(estimate):
+                break
+        return estimate
 
     def occupancy(self, policy: TabularPolicy) -> Floats:
         operator, here, total = self.operator, self.mdp.initial, np.zeros(self.mdp.n_states)

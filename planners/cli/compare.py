@@ -10,6 +10,8 @@ import typer
 from mdp_envs.internal.csv import TEXT_SUFFIXES
 from mdp_envs.internal.types import Env
 from planners import agents
+from planners.bellman.backends import works_on_stages
+from planners.bellman.progress import reporting
 from planners.cli import options
 from planners.cli.figures import plots_for, save_figure
 from planners.cli.models import Loader
@@ -90,11 +92,13 @@ def compare(
         )
     else:
         policy, problem = _saved_agent(agent, algorithm, statistics or [], problem, env)
-    result = agents.compare(problem, policy, objective=objective, deterministic=not sample)
+    with reporting(works_on_stages(problem.mdp), "Passes"):
+        result = agents.compare(problem, policy, objective=objective, deterministic=not sample)
+        text = "" if as_json else str(result)  # which takes passes of its own
     if plot is not None:
         save_figure(plots.comparison(result).figure, plot)
     if not as_json:
-        typer.echo(f"{label}\n{result}")
+        typer.echo(f"{label}\n{text}")
         return
     print_json(
         {

@@ -9,6 +9,8 @@ import typer
 from mdp_envs.internal.messages import warn_user
 from planners.agents import evaluate_random
 from planners.analysis.occupancy import idle_states
+from planners.bellman.backends import works_on_stages
+from planners.bellman.progress import reporting
 from planners.cli import options
 from planners.cli.figures import plots_for, save_figure
 from planners.cli.messages import with_flags
@@ -116,6 +118,7 @@ def _doubt_objective(solved: Solved) -> None:
 
 
 def _solved(label: str, problem: Problem, objective: Objective, tol: float | None) -> Solved:
-    best = solve_exactly(problem, objective=objective, tol=tol)
-    random = evaluate_random(problem.mdp, objective)
+    with reporting(works_on_stages(problem.mdp), "Passes"):
+        best = solve_exactly(problem, objective=objective, tol=tol)
+        random = evaluate_random(problem.mdp, objective)
     return Solved(label, problem, best, random)

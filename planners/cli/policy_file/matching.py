@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from difflib import get_close_matches
+from itertools import tee
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,6 +25,8 @@ from planners.policy.renumbering import namesakes
 from planners.problem import Problem
 
 Rows = Indices
+
+_WHOLE_NUMBERS = re.compile(r"\(-?\d+(?:\.0)?(?:, -?\d+(?:\.0)?)+\)")
 
 
 def listed(names: Names) -> Sequence[Hashable]:
@@ -80,8 +83,8 @@ def match_states(
     """
     found, cells = table.names("state")
     observations, mdp = problem.observations, problem.mdp
-    keys = list(map(observations.key, range(len(observations))))
-    forms: list[Iterable[object]] = [state_names(problem), keys, map(as_name, keys)]
+    keys, again = tee(map(observations.key, range(len(observations))))
+    forms: list[Iterable[object]] = [state_names(problem), keys, map(as_name, again)]
     names = states_of(mdp)
     user_named = names.named and not problem.tabulated
     codes, meanings, as_solve = _match(table, rows, found["state"], cells, names, forms, user_named)
@@ -110,8 +113,10 @@ def _match(
     texts, numbers = np.unique(np.array([_text(x) for x in cells], object), return_inverse=True)
     used, codes = np.unique(numbers[positions[rows]], return_inverse=True)
     written = texts[used].tolist()
-    precedence = [Spelling(map(_text, form)) for form in forms]
-    of_solve, marked = precedence[0], "model" in table
+    of_solve, marked = Spelling(map(_text, forms[0])), "model" in table
+    precedence = [of_solve]
+    if not (marked and all(x in of_solve for x in written)):
+        precedence += [Spelling(map(_text, form)) for form in forms[1:]]
     if not user_named and not marked:
         precedence.append(precedence.pop(0))  # only solve writes names that we made up
     readings = (each.meanings(written) for each in fitting(written, precedence))
@@ -130,6 +135,8 @@ def _match(
 def _text(name: object) -> str:
     """One text for the ways to write a name: ``3`` and ``3.0``, or ``(1, 2)`` and ``[1 2]``."""
     text = unicodedata.normalize("NFC", str(name))
+    if _WHOLE_NUMBERS.fullmatch(text):  # the usual name in a large model, by a quicker way
+        return text.replace(".0", "")
     if isinstance(name, int) or not re.fullmatch(r"[\d.-]+|[(\[].*[)\]]", text):
         return text
     if text[0] in "([":

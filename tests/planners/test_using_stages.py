@@ -168,7 +168,7 @@ def test_episode_returns_stop_once_the_backups_have_converged(monkeypatch):
 @pytest.mark.parametrize("most", [2**21, 32], ids=["listed", "sampled"])
 def test_maps(most, monkeypatch):
     monkeypatch.setattr(grid, "_MOST_FROM_STAGES", most)
-    mdp = found(3, n_terminal=2)
+    mdp = found(1, n_terminal=2)
     moves, P = grid.Transitions.of(mdp, ~mdp.terminal), tabled(mdp).P
     exact = P[moves.state, moves.action, moves.target]
     assert moves.sampled == (most == 32)

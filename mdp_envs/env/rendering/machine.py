@@ -71,6 +71,6 @@ class Machine(Scene):
 
 def _draw_gear(canvas: Canvas, x: float, y: float, radius: float, teeth: int, turn: float) -> None:
     corner = np.arange(4 * teeth)
-    angle, reach = turn + corner * np.pi / (2 * teeth), radius - (7 if corner % 4 < 2 else 0)
+    angle, reach = turn + corner * np.pi / (2 * teeth), radius - np.where(corner % 4 < 2, 7, 0)
     canvas.polygon(zip(x + reach * np.cos(angle), y + reach * np.sin(angle), strict=True), MIST)
     canvas.disc(x, y, radius / 4, INK)

@@ -441,13 +441,14 @@ def laws_in(draw: Draw, columns: Columns) -> tuple[Indices, Integers, Integers, 
 def parted(node: Node, columns: Columns) -> list[tuple[Hashable, Indices | None]]:
     """Each value of ``node`` as a key, with the cases that have it, or None for all."""
     column = columns[node]
+    if not node.is_float and (most := int(column.max())) - (least := int(column.min())) < 2:
+        if least == most:
+            return [(least, None)]
+        return [(least, np.flatnonzero(column == least)), (most, np.flatnonzero(column == most))]
     first, kinds = distinct_rows([column], columns.size)
     keys = column[first].tolist()
     keys = list(map(branch_key, keys)) if node.is_float else keys
     if len(keys) == 1:
         return [(keys[0], None)]
-    if len(keys) == 2:
-        parts = [np.flatnonzero(kinds == 0), np.flatnonzero(kinds)]
-    else:
-        parts = np.split(np.argsort(kinds, kind="stable"), np.bincount(kinds).cumsum()[:-1])
+    parts = np.split(np.argsort(kinds, kind="stable"), np.bincount(kinds).cumsum()[:-1])
     return list(zip(keys, parts, strict=True))

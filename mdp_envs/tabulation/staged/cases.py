@@ -20,10 +20,12 @@ class Side(NamedTuple):
     chosen: Indices
 
     def select(self, cases: Indices) -> "Side":
-        chosen, used = self.chosen[cases], np.zeros(self.columns.size, bool)
+        chosen, used = self.chosen.take(cases), np.zeros(self.columns.size, bool)
         used[chosen] = True
+        if used.all():
+            return self._replace(chosen=chosen)
         columns = self.columns.select(np.flatnonzero(used))
-        return Side(self.inputs, columns, (used.cumsum() - 1)[chosen])
+        return Side(self.inputs, columns, (used.cumsum() - 1).take(chosen))
 
 
 class Pairs(Columns):

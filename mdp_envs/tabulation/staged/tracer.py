@@ -1,5 +1,6 @@
 """Tracing the paths that the arrays have missed, and those beside them."""
 
+import math
 from collections.abc import Iterator, Sequence
 from random import Random
 
@@ -23,7 +24,6 @@ class Tracer:
     def __init__(self, program: Program, plan: StepPlan) -> None:
         self._program, self._plan, self._random = program, plan, Random(0)
         self._tried: set[tuple[Stage, int]] = set()
-        self._telling: dict[Stage, dict[int, None]] = {}  # values that have taken different ways
 
     def trace(self, snapshot: Snapshot, call: int, choices: Sequence[int]) -> Walk:
         """A call that begins with these draws.
@@ -57,17 +57,14 @@ class Tracer:
             return [*walk.stages, walk.leaf][walk.stages.index(stage) + 1]
 
         own, met = found.choices[position], {successor(found)}
-        telling = self._telling.setdefault(stage, {})
-        telling.update({} if telling else {own: None})
-        known, spread = list(telling), values[:: -(-len(values) // _MOST_TRIED)]
-        for value in dict.fromkeys([*known, values[-1], *spread]):
-            if value not in known and _is_complete(stage.children[None], found.known):
+        spread = values[:: -(-len(values) // _MOST_TRIED)]
+        for value in dict.fromkeys([values[-1], *spread]):
+            if len(met) >= _count_ways(stage.children[None], found.known):
                 return
-            if value != own and value in values:
+            if value != own:
                 walk = self._walk(snapshot, call, [*found.choices[:position], value])
                 if successor(walk) not in met:
                     met.add(successor(walk))
-                    telling.update(dict.fromkeys([value] if value in known else [value, own]))
                     yield walk
 
     def _walk(self, snapshot: Snapshot, call: int, choices: Sequence[int]) -> Walk:
@@ -78,16 +75,16 @@ class Tracer:
         return found
 
 
-def _is_complete(at: object, known: dict[Node, float]) -> bool:
-    """Whether each branch on a draw, up to the next draws, has gone both of two ways.
+def _count_ways(at: object, known: dict[Node, float]) -> float:
+    """How many ways lead to the next draws, or infinity if a branch on a draw may have more.
 
     Any other branch is followed as the ``known`` state and action take it.
     """
     if type(at) is not Vertex:
-        return at is not None
+        return math.inf if at is None else 1
     if type(at.event) is Branch and not (node := at.event.node).level:
         value = value_of(node, known)
-        return _is_complete(at.children.get(branch_key(value) if node.is_float else value), known)
+        return _count_ways(at.children.get(branch_key(value) if node.is_float else value), known)
     if type(at.event) is Branch and (len(at.children) < 2 or not node.kinds <= BOOLEANS):
-        return False
-    return all(_is_complete(child, known) for child in at.children.values())
+        return math.inf
+    return sum(_count_ways(child, known) for child in at.children.values())

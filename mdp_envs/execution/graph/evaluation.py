@@ -23,7 +23,11 @@ def value_of(node: Node, known: dict[Node, float]) -> Any:
         if operation is None:
             raise Missing
         if len(arguments) == 2:
-            value = operation.scalar(value_of(arguments[0], known), value_of(arguments[1], known))
+            # Most arguments are constants or known already, and a call costs as much as the rest.
+            first, second = arguments
+            a, b = known.get(first, first.value), known.get(second, second.value)
+            a = value_of(first, known) if a is None else a
+            value = operation.scalar(a, value_of(second, known) if b is None else b)
         else:
             value = operation.scalar(*[value_of(each, known) for each in arguments])
         if node.checked and not -LARGEST < value < LARGEST:

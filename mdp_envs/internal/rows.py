@@ -8,10 +8,8 @@ from numpy.typing import NDArray
 
 from mdp_envs.internal.types import Array, Indices, Integers
 
-Positions = Indices
 
-
-def distinct_rows(columns: Sequence[Array], size: int) -> tuple[Positions, Positions]:
+def distinct_rows(columns: Sequence[Array], size: int) -> tuple[Indices, Indices]:
     """The position of one row of each kind, and the kind of each row.
 
     The columns have 64 bits and ``size`` entries. Floats are equal if their bits are.
@@ -31,7 +29,7 @@ def distinct_rows(columns: Sequence[Array], size: int) -> tuple[Positions, Posit
 
 def number_rows(
     known: dict[bytes, int], columns: Sequence[Array], size: int, start: int
-) -> tuple[Integers, Positions, list[bytes]]:
+) -> tuple[Integers, Indices, list[bytes]]:
     """The number that ``known`` has for the bytes of each row. New rows get those from ``start``.
 
     Also returns the position of one row with each new number, and its bytes.
@@ -55,10 +53,10 @@ def columns_of(keys: Sequence[bytes], are_floats: Sequence[bool]) -> list[Array]
     return [x.view(np.float64) if f else x for x, f in zip(matrix, are_floats, strict=True)]
 
 
-def runs(starts: Array, lengths: Array) -> Positions:
+def runs(starts: Array, lengths: Array) -> Indices:
     """The positions from each start on, as many as its length, one run after another."""
     ends = np.cumsum(lengths)
-    positions: Positions = np.repeat(starts - ends + lengths, lengths)
+    positions: Indices = np.repeat(starts - ends + lengths, lengths)
     positions += np.arange(len(positions))
     return positions
 

@@ -6,8 +6,7 @@ through its points, to its outcomes. A few cases are followed one by one, and ma
 """
 
 from array import array
-from collections.abc import Hashable, Iterator, Sequence
-from struct import Struct
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,7 +17,6 @@ from mdp_envs.execution.graph.nodes import ONLY, Node
 from mdp_envs.execution.laws import NEGLIGIBLE
 from mdp_envs.execution.paths import (
     Branch,
-    Draw,
     Irreproducible,
     Link,
     Round,
@@ -29,10 +27,12 @@ from mdp_envs.execution.paths import (
 )
 from mdp_envs.execution.run import TooManyOutcomes
 from mdp_envs.execution.state.snapshots import packing_of
-from mdp_envs.internal.rows import columns_of, distinct_rows, number_rows, runs
-from mdp_envs.internal.types import Array, Floats, Indices, Integers
+from mdp_envs.internal.rows import columns_of, number_rows, runs
+from mdp_envs.internal.types import Floats
 from mdp_envs.tabulation.elimination import absorbed
+from mdp_envs.tabulation.grouping import laws_in, parted
 from mdp_envs.tabulation.method import TooLargeForTable
+from mdp_envs.tabulation.records import Records
 
 # How a call ends. The user's code has FAILED with an error, or a loop of it GAVE_UP with one. A
 # case is BROKEN if a new path needs a value that it has dropped, and LOST in a negligible tail.
@@ -69,41 +69,6 @@ class Owner(Protocol):
 
     def arrive_all(self, leaf: Any, columns: Columns, sources: Any, choices: Any) -> Any:
         """`arrive` for many cases."""
-
-
-class Records:
-    """Records with a few numbers each, which are added one by one or as columns."""
-
-    def __init__(self, **formats: str) -> None:
-        self._dtype = np.dtype([(name, f"={each}") for name, each in formats.items()])
-        self._packing, self._data = Struct("=" + "".join(formats.values())), bytearray()
-
-    def __len__(self) -> int:
-        return len(self._data) // self._dtype.itemsize
-
-    def __iter__(self) -> Iterator[tuple[Any, ...]]:
-        return self._packing.iter_unpack(bytes(self._data))
-
-    @property
-    def nbytes(self) -> int:
-        """The memory that the records take."""
-        return len(self._data)
-
-    def add(self, *record: Any) -> None:
-        """Add one record."""
-        self._data += self._packing.pack(*record)
-
-    def extend(self, size: int, *columns: Any) -> None:
-        """Add many."""
-        records = np.empty(size, self._dtype)
-        for name, column in zip(self._dtype.names or (), columns, strict=True):
-            records[name] = column
-        self._data += records.data
-
-    def since(self, start: int = 0) -> dict[str, Array]:
-        """A copy of each column."""
-        records = np.frombuffer(self._data, self._dtype)[start:]
-        return {name: records[name].copy() for name in self._dtype.names or ()}
 
 
 class _Layout:
@@ -422,33 +387,3 @@ def _further(terms: Terms, settled: Terms) -> Any:
             raise Missing
         terms = terms - settled
     return terms if len(terms) < 2 else sorted(terms, key=lambda term: term[0].serial)
-
-
-def laws_in(draw: Draw, columns: Columns) -> tuple[Indices, Integers, Integers, Floats, bool]:
-    """The number of the law of a draw in each case.
-
-    Then the size of each law, their values and probabilities, and whether a tail was cut.
-    """
-    varying = [node for node in draw.parameters if node.value is None]
-    first, kinds = distinct_rows([columns[node] for node in varying], columns.size)
-    cases = columns.select(first).cases(varying)
-    laws = [draw.law(*[value_of(x, known) for x in draw.parameters]) for known in cases]
-    values, masses = (np.concatenate([law[part] for law in laws]) for part in (0, 1))
-    sizes = np.array([len(law.values) for law in laws])
-    return kinds, sizes, values, masses, any(law.cut for law in laws)
-
-
-def parted(node: Node, columns: Columns) -> list[tuple[Hashable, Indices | None]]:
-    """Each value of ``node`` as a key, with the cases that have it, or None for all."""
-    column = columns[node]
-    if not node.is_float and (most := int(column.max())) - (least := int(column.min())) < 2:
-        if least == most:
-            return [(least, None)]
-        return [(least, np.flatnonzero(column == least)), (most, np.flatnonzero(column == most))]
-    first, kinds = distinct_rows([column], columns.size)
-    keys = column[first].tolist()
-    keys = list(map(branch_key, keys)) if node.is_float else keys
-    if len(keys) == 1:
-        return [(keys[0], None)]
-    parts = np.split(np.argsort(kinds, kind="stable"), np.bincount(kinds).cumsum()[:-1])
-    return list(zip(keys, parts, strict=True))

@@ -6,6 +6,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from mdp_envs.execution.errors import TabulationError
 from mdp_envs.execution.laws import NEGLIGIBLE
+from mdp_envs.internal.types import Floats
 from mdp_envs.tabulation.search import Search
 from mdp_envs.tabulation.table import Table
 
@@ -14,6 +15,15 @@ _LIKELY = NEGLIGIBLE**0.5
 # Rewards that grow by less than this over the second half of a tail, measured in digits of its
 # probability, leave less than 2**-50 of the first half's largest in the part that is cut.
 _GROWTH = 2.0**10
+
+
+def largest_reward(rewards: Floats) -> float:
+    """The largest magnitude. A reward that is not finite is refused."""
+    largest = float(np.abs(rewards).max(initial=0))
+    if not np.isfinite(largest):
+        bad = rewards[~np.isfinite(rewards)][0]
+        raise TabulationError(f"step() returns the reward {bad}. Give a finite one.")
+    return largest
 
 
 def could_hold_a_share(largest: float) -> bool:
@@ -29,10 +39,7 @@ def is_heavy(largest: float, usual: float) -> bool:
 def check_tails(search: Search, table: Table) -> None:
     """Refuse if the rewards grow along a tail nearly as fast as its probability falls."""
     laws = table.laws
-    largest = np.abs(laws.reward).max(initial=0)
-    if not np.isfinite(largest):
-        bad = laws.reward[~np.isfinite(laws.reward)][0]
-        raise TabulationError(f"step() returns the reward {bad}. Give a finite one.")
+    largest = largest_reward(laws.reward)
     if not search.chain.cut or not could_hold_a_share(largest):
         return
     S, L, likely = table.size, len(laws.cuts) - 1, laws.probability >= _LIKELY

@@ -1,6 +1,6 @@
 """The draws of a step, as a graph from post-decision states to next states."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Self
@@ -42,17 +42,6 @@ class Draws(Stored):
     probability: Floats
     reward: Floats
 
-    @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
-        """The laws of all the parts, one part after another."""
-        lengths = np.concatenate([[0], *(np.diff(part.cuts) for part in parts)])
-        return cls(
-            lengths.cumsum(dtype=np.int64),
-            np.concatenate([np.zeros(0, np.int32), *(x.branch for x in parts)], dtype=np.int32),
-            np.concatenate([np.zeros(0), *(part.probability for part in parts)]),
-            np.concatenate([np.zeros(0), *(part.reward for part in parts)]),
-        )
-
     @cached_property
     def branch_cuts(self) -> Integers:
         """``(K + 1,)``: where each law's branches begin among those of all laws."""
@@ -65,14 +54,12 @@ class Draws(Stored):
 
     def by_branch(self, values: Floats) -> Floats:
         """The sum of ``values`` over the outcomes of each branch."""
-        owners = np.repeat(self.branch_cuts[:-1], np.diff(self.cuts)) + self.branch
-        return np.bincount(owners, values).astype(np.float64, copy=False)
+        return np.bincount(self._owners(), values).astype(np.float64, copy=False)
 
     @cached_property
     def by_branches(self) -> "Draws":
         """The laws with one outcome for each branch, which pays the branch's mean reward."""
-        owners = np.repeat(self.branch_cuts[:-1], np.diff(self.cuts)) + self.branch
-        starts = np.flatnonzero(np.diff(owners, prepend=-1))
+        starts = np.flatnonzero(np.diff(self._owners(), prepend=-1))
         rewards = run_means(self.probability, self.reward, starts, self.masses)
         return Draws(self.branch_cuts, self.branch[starts], self.masses, rewards)
 
@@ -87,6 +74,10 @@ class Draws(Stored):
             return self.probability
         parts = self.probability, np.zeros(len(self.branch), np.int32), self.cuts
         return RowSampler(sp.csr_array(parts, shape=(len(self.cuts) - 1, 1))).thresholds
+
+    def _owners(self) -> Integers:
+        """The number of each outcome's branch among those of all laws."""
+        return np.repeat(self.branch_cuts[:-1], np.diff(self.cuts)) + self.branch
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 from mdp_envs.execution.graph.evaluation import Columns
 from mdp_envs.execution.graph.nodes import Node
 from mdp_envs.internal.types import Array, Floats, Indices
-from mdp_envs.tabulation.chain import parted
+from mdp_envs.tabulation.grouping import parted
 from mdp_envs.tabulation.staged.steps import Edge, Test, frontier
 
 

@@ -11,7 +11,8 @@ from mdp_envs.execution.paths import Draw
 from mdp_envs.internal.rows import runs
 from mdp_envs.internal.types import Array, Floats, Indices, Integers
 from mdp_envs.mdp.stages import Draws
-from mdp_envs.tabulation.chain import FAILED, NO_CHOICE, laws_in
+from mdp_envs.tabulation.chain import FAILED, NO_CHOICE
+from mdp_envs.tabulation.grouping import laws_in
 from mdp_envs.tabulation.program import Outcome
 from mdp_envs.tabulation.staged.cases import ways
 from mdp_envs.tabulation.staged.index import Growing, RowIndex

@@ -52,8 +52,9 @@ class StagedLimits:
             if due and self._forecast is None and found - search.expanded > found / 16:
                 self._forecast = forecast(search.program, search.origin)
                 search.forget_plan()
-        growing = self._forecast and found > search.expanded
-        total = max(found, self._forecast.states) if self._forecast and growing else found
+        total = max(
+            found, self._forecast.states if self._forecast and found > search.expanded else 0
+        )
         memory, done = self._bytes(search, total), max(search.expanded, 1)
         seconds = (total - done) * (now - self._began) / done
         note = f"at least {rough(total)} in all, {seconds:,.0f} s more, {memory / 1e6:,.0f} MB"
@@ -93,13 +94,13 @@ class StagedLimits:
         self._next_check, numbers = 2 * len(states), states.numbers_by_variable()
         largest = {field: max(np.abs(x).max() for x in own) for field, own in numbers.items()}
         constant = [largest[f] for f, own in numbers.items() if all(np.ptp(x) == 0 for x in own)]
+        large = self._bytes(search, len(states)) > _FORECAST_BYTES
+        first = _FIRST_DEPTH_IF_LARGE if large else _FIRST_DEPTH
+        deep = states.depth >= first and not states.depth < program.time_limit < NEVER
         for field, own in numbers.items():
             for column in own:
                 if len(np.unique(column[column % 1 != 0])) > max(len(column) / 4, _MANY_FRACTIONS):
                     raise NotStaged(f"{field.label} seems to be continuous")
-            large = self._bytes(search, len(states)) > _FORECAST_BYTES
-            first = _FIRST_DEPTH_IF_LARGE if large else _FIRST_DEPTH
-            deep = states.depth >= first and not states.depth < program.time_limit < NEVER
             grows = max(np.abs(x[: len(x) * 9 // 10 + 1]).max() for x in own) < largest[field]
             if deep and grows and outgrows_its_bounds(program, field, largest[field], constant):
                 raise NotStaged(f"nothing in its code bounds {field.label}")

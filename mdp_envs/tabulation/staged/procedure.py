@@ -6,7 +6,6 @@ from contextlib import suppress
 import numpy as np
 
 from mdp_envs.env import TabularEnv
-from mdp_envs.execution.errors import TabulationError
 from mdp_envs.execution.state.snapshots import Snapshot
 from mdp_envs.internal.messages import warn_user
 from mdp_envs.internal.names import Names
@@ -23,7 +22,7 @@ from mdp_envs.tabulation.staged.assembly import Assembled, assembled
 from mdp_envs.tabulation.staged.found import FoundStages
 from mdp_envs.tabulation.staged.limits import SparseAxis, StagedLimits
 from mdp_envs.tabulation.staged.search import StagedSearch
-from mdp_envs.tabulation.tails import could_hold_a_share, is_heavy
+from mdp_envs.tabulation.tails import could_hold_a_share, is_heavy, largest_reward
 
 _SAMPLED_EPISODES, _SAMPLED_STEPS = 1000, 100
 
@@ -85,10 +84,7 @@ def _check_tails(search: StagedSearch, model: Assembled) -> None:
     stages, random = model.stages, np.random.default_rng(0)
     parts = [stages.reward, *(block.draws.reward for block in stages.blocks)]
     extremes = np.array([[part.min(initial=0), part.max(initial=0)] for part in parts])
-    if not np.isfinite(extremes).all():
-        bad = extremes[~np.isfinite(extremes)][0]
-        raise TabulationError(f"step() returns the reward {bad}. Give a finite one.")
-    largest, usual = np.abs(extremes).max(), 0.0
+    largest, usual = largest_reward(extremes), 0.0
     if not (could_hold_a_share(largest) and any(x.laws.has_cut_tail for x in search.blocks)):
         return
     states = random.choice(stages.n_states, _SAMPLED_EPISODES, p=model.initial)

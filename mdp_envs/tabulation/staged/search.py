@@ -6,6 +6,7 @@ import numpy as np
 
 from mdp_envs.execution.graph.evaluation import Columns
 from mdp_envs.execution.state.snapshots import Shape, Snapshot
+from mdp_envs.internal.rows import columns_of
 from mdp_envs.internal.types import Array, Indices, Integers, Mask
 from mdp_envs.tabulation.chain import FAILED, NO_CHOICE, TRUNCATED
 from mdp_envs.tabulation.method import NotStaged
@@ -85,10 +86,7 @@ class StagedSearch:
     def explore(self) -> None:
         """Find the start distribution, and the stages of every pair."""
         states, A, (shape, numbers) = self.states, self.n_actions, self.origin
-        given = [
-            np.array([x], float if node.is_float else np.int64)
-            for node, x in zip(shape.inputs, numbers, strict=True)
-        ]
+        given = columns_of([shape.packing.pack(*numbers)], [x.is_float for x in shape.inputs])
         for traced in list(self.program.traced):
             self._tracer.trace(*traced)
         with np.errstate(all="ignore"):
@@ -162,23 +160,15 @@ class StagedSearch:
         for _ in range(_MOST_REPEATS):
             calls = Calls(pairs.size)
             found = list(ways(self._plan.tree(root_of(shape, call), call >= 0), pairs))
-            stuck = [
-                (int(numbers[places[0]]), list[int]())
-                for edge, places, _ in found
-                if is_stuck(edge)
+            stuck: list[tuple[int, list[int]]] = [
+                (int(numbers[places[0]]), []) for edge, places, _ in found if is_stuck(edge)
             ]
-            for edge, places, cases in () if stuck else found:
-                assert edge is not None
-                self._begin(
-                    edge, cases, numbers[places], calls, places if len(found) > 1 else slice(None)
-                )
-            for block in () if stuck else self.blocks:
-                try:
-                    block.draw(lambda: self._look(self, False))
-                except Stuck as error:
-                    stuck += [block.witness(*case) for case in error.cases]
-                except Endless:
-                    raise NotStaged("a loop that draws has no last round") from None
+            if not stuck:
+                for edge, places, cases in found:
+                    assert edge is not None
+                    where = places if len(found) > 1 else slice(None)
+                    self._begin(edge, cases, numbers[places], calls, where)
+                stuck = self._draw()
             if not stuck:
                 break
             for block in self.blocks:
@@ -193,6 +183,18 @@ class StagedSearch:
             own = slice(None) if len(used) == 1 else np.flatnonzero(calls.block == number)
             self._arrive(number, calls.point[own], calls.column[own], numbers[own])
         return calls
+
+    def _draw(self) -> list[tuple[int, list[int]]]:
+        """Make the draws of all new points. Return a pair and draws for each way that is stuck."""
+        stuck = []
+        for block in self.blocks:
+            try:
+                block.draw(lambda: self._look(self, False))
+            except Stuck as error:
+                stuck += [block.witness(*case) for case in error.cases]
+            except Endless:
+                raise NotStaged("a loop that draws has no last round") from None
+        return stuck
 
     def _begin(
         self, edge: Edge, pairs: Pairs, numbers: Integers, calls: Calls, places: Indices | slice
